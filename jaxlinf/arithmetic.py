@@ -1,0 +1,38 @@
+"""Products and quotients in the forms that XLA runs accurately and fast."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this length a written-out sum fuses with its neighbours and beats a library call.
+LONGEST_FUSED_SUM = 12
+
+
+def epsilon(like: Array) -> float:
+    """The spacing of floats at 1 in the array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right` in full precision: GPUs otherwise round float32 factors to 10 bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def combine(matrix: Array, coefficients: Array, axis: int = 1) -> Array:
+    """A combination of a matrix's columns (with axis 0, its rows), for the hottest loops."""
+    count = matrix.shape[axis]
+    if count > LONGEST_FUSED_SUM:
+        return matmul(matrix, coefficients) if axis == 1 else matmul(coefficients, matrix)
+    terms = (
+        lax.index_in_dim(matrix, j, axis, keepdims=False) * lax.index_in_dim(coefficients, j)
+        for j in range(count)
+    )
+    return functools.reduce(operator.add, terms)
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))

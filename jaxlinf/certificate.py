@@ -1,0 +1,107 @@
+"""The certificate: the one place that decides whether a fit is solved.
+
+Every x gives the upper bound β = ‖b − Ax‖∞. Every λ with Aᵀλ = 0 and ‖λ‖₁ ≤ 1 gives the lower
+bound λᵀ(b − Ax). Both are evaluated here on the user's own data, whatever method proposed them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlinf.arithmetic import epsilon, matmul, ratio
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.problem.conditioning import Frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.solution import Solution
+from jaxlinf.status import Status
+from jaxlinf.sweep import Sweep
+
+# In units of ε·max(|A||x| + |b|): rounding x, and evaluating its residual for each bound.
+ROUNDING_ALLOWANCE = 4
+
+# In units of ε times a column's size. A λ within it is exactly feasible for a matrix that differs
+# from A by this much, which is about the error of evaluating Aᵀλ.
+FEASIBILITY_ALLOWANCE = 16
+
+# An allowance this many times both the tolerance and the rounding of b is the fault of A.
+FAR_LARGER = 16
+
+
+class Proposal(NamedTuple):
+    """What a method hands in."""
+
+    point: Sweep
+    support: Array  # m + 1 rows in any order, perhaps with repeats and `NO_ROW`.
+    dual: Array
+    dual_on_support: bool  # Whether `dual` lists λ for the support alone, or for all rows.
+    iterations: Array
+    out_of_iterations: Array
+
+
+def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
+    """The gap that rounding alone can leave on these rows."""
+    return ROUNDING_ALLOWANCE * epsilon(b) * (matmul(jnp.abs(rows), jnp.abs(x)) + jnp.abs(b)).max()
+
+
+def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Array) -> Solution:
+    """Judge a proposal. Without a frame it is a vertex, and the rank is that of its rows."""
+    x, beta, worst_rows = proposal.point
+    # Sizes are taken from the rows that matter. Leaving out the rest only makes the test stricter.
+    rows, b = problem.rows(jnp.concatenate([proposal.support, worst_rows]))
+    column_size = jnp.abs(rows).max(0) if frame is None else frame.column_size
+    dual, lower_bound = _lower_bound(problem, proposal, column_size)
+    lower_bound = jnp.minimum(lower_bound, beta)
+
+    eps, b_size = epsilon(b), jnp.abs(b).max()
+    allowance = rounding_allowance(rows, b, x)
+    closed = jnp.isfinite(beta) & (beta - lower_bound <= tol * beta + allowance)
+    expected = jnp.maximum(tol * beta, ROUNDING_ALLOWANCE * eps * b_size)
+    # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
+    meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
+    status = _first_that_holds(
+        (False if frame is None else ~frame.finite, Status.NON_FINITE),
+        (closed & ~meaningless & (allowance <= FAR_LARGER * expected), Status.SOLVED),
+        (closed & ~meaningless, Status.SOLVED_TO_ROUNDING),
+        (proposal.out_of_iterations, Status.ITERATION_LIMIT),
+        (meaningless, Status.ILL_CONDITIONED),
+        otherwise=Status.STALLED,
+    )
+    return Solution(
+        x=x,
+        beta=beta,
+        lower_bound=lower_bound,
+        dual=dual,
+        support=proposal.support,
+        rank=(proposal.support[:-1] != NO_ROW).sum(dtype=jnp.int32) if frame is None else frame.rank,
+        status=status,
+        iterations=proposal.iterations,
+    )
+
+
+def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tuple[Array, Array]:
+    """λ on all rows and the bound that it proves, or zeros if it proves nothing."""
+    x, dual = proposal.point.x, proposal.dual
+    if proposal.dual_on_support:
+        dual = jnp.where(proposal.support == NO_ROW, 0, dual)
+        rows, b = problem.rows(proposal.support)
+        residual, imbalance = b - matmul(rows, x), matmul(dual, rows)
+    else:
+        residual, imbalance = problem.residual(x), problem.design.rmatvec(dual)
+    norm = jnp.abs(dual).sum()
+    bound = ratio((dual * residual).sum(), norm)
+    feasible = jnp.abs(imbalance) <= FEASIBILITY_ALLOWANCE * epsilon(x) * norm * column_size
+    proves = feasible.all() & (bound > 0) & jnp.isfinite(proposal.point.beta)
+    dual = jnp.where(proves, ratio(dual, norm), 0)
+    if proposal.dual_on_support:
+        dual = jnp.zeros_like(problem.b).at[proposal.support].add(dual)
+    return dual, jnp.where(proves, bound, 0)
+
+
+def _first_that_holds(*cases: tuple[Array | bool, Status], otherwise: Status) -> Array:
+    status = jnp.int32(otherwise)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value), status)
+    return status
+
+

@@ -1,0 +1,41 @@
+"""A stored matrix."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from jaxlinf.arithmetic import combine, matmul
+from jaxlinf.designs.design import Design, GramSolver, cholesky_solver, take_rows
+from jaxlinf.designs.weights import weigh
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense(Design):
+    """Weights are applied on use, so that fits with different weights share one stored matrix."""
+
+    matrix: Array
+    weights: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, m = self.matrix.shape
+        return n, m
+
+    def matvec(self, x: Array) -> Array:
+        return weigh(combine(self.matrix, x), self.weights)
+
+    def rmatvec(self, y: Array) -> Array:
+        return matmul(y, weigh(self.matrix, self.weights))
+
+    def rows(self, index: Array) -> Array:
+        weights = None if self.weights is None else take_rows(self.weights, index)
+        return weigh(take_rows(self.matrix, index), weights)
+
+    def gram_solver(self, diagonal: Array) -> GramSolver:
+        matrix = weigh(self.matrix, self.weights)
+        return cholesky_solver(matmul(matrix.T * diagonal, matrix))
+
+    def transformed(self, transform: Array, inverse: Array) -> "Dense":
+        return Dense(matmul(weigh(self.matrix, self.weights), transform))

@@ -1,0 +1,1 @@
+"""The interior-point methods: one state, one Newton system, one driver."""

@@ -1,0 +1,40 @@
+"""The one linear system behind all four methods.
+
+[ AᵀDA  AᵀEe ] [ Δx ]   [ Aᵀ(f − g)     ]       D = p + q      Δu = Δβ + AΔx
+[ eᵀEA  eᵀDe ] [ Δβ ] = [ eᵀ(f + g) − ρ ]       E = p − q      Δv = Δβ − AΔx
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlinf.arithmetic import epsilon, matmul
+from jaxlinf.designs.design import Design
+from jaxlinf.interior.state import Primal
+
+
+class NewtonSystem:
+    """Factored once for the weights p of the slacks u and q of the slacks v; solved many times."""
+
+    def __init__(self, design: Design, p: Array, q: Array) -> None:
+        self._design = design
+        self._solve_gram = design.gram_solver(p + q)
+        self._coupling = design.rmatvec(p - q)
+        self._x1 = -self._solve_gram(self._coupling)
+        total = (p + q).sum()
+        # Positive in exact arithmetic; the floor keeps cancellation from changing its sign.
+        self._schur = jnp.maximum(total + matmul(self._coupling, self._x1), epsilon(p) * total)
+
+    def solve(self, f: Array, g: Array, rho: float) -> Primal:
+        """The direction for a general right-hand side."""
+        x0 = self._solve_gram(self._design.rmatvec(f - g))
+        beta = ((f + g).sum() - rho - matmul(self._coupling, x0)) / self._schur
+        return self._direction(x0 + beta * self._x1, beta)
+
+    def descent(self) -> Primal:
+        """The direction for f = g = 0 and ρ = 1, which needs no further solve."""
+        beta = -1 / self._schur
+        return self._direction(beta * self._x1, beta)
+
+    def _direction(self, x: Array, beta: Array) -> Primal:
+        fitted = self._design.matvec(x)
+        return Primal(x, beta, beta + fitted, beta - fitted)

@@ -1,0 +1,56 @@
+"""The steps that the primal-dual and predictor-corrector methods have in common."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlinf.interior.newton import NewtonSystem
+from jaxlinf.interior.state import Primal, State, advance, complementarity, to_boundary
+
+
+class Direction(NamedTuple):
+    w: Primal
+    y: Array
+    z: Array
+
+
+def paper_mu(state: State) -> Array:
+    """μ = γ/(2n)^1.5."""
+    return complementarity(state.w, state.y, state.z) / (2 * len(state.y)) ** 1.5
+
+
+def affine_direction(system: NewtonSystem, state: State) -> Direction:
+    """Newton's direction towards u·y = v·z = 0."""
+    return _with_dual(state, system.descent(), 0.0, 0.0)
+
+
+def direction_towards(system: NewtonSystem, state: State, uy: Array, vz: Array) -> Direction:
+    """Newton's direction towards given products u·y and v·z.
+
+    The right-hand side asks for eᵀ(y + z) = 1 and Aᵀ(y − z) = 0 after the step instead of assuming
+    them before it, so rounding cannot carry the dual away from feasibility.
+    """
+    f, g = uy / state.w.u, vz / state.w.v
+    return _with_dual(state, system.solve(f, g, 1.0), f, g)
+
+
+def longest_steps(state: State, d: Direction) -> tuple[Array, Array]:
+    """The primal and the dual step to the boundary."""
+    w, y, z, _ = state
+    return to_boundary(w.u, d.w.u, w.v, d.w.v), to_boundary(y, d.y, z, d.z)
+
+
+def take_step(state: State, d: Direction, tau: float, mu: Array) -> State:
+    """Step (21) of Figure 4: the longer step is cut to the shorter where it would widen the gap."""
+    w, y, z, _ = state
+    primal, dual = longest_steps(state, d)
+    widens = jnp.where(dual > primal, complementarity(d.w, y, z), complementarity(w, d.y, d.z)) > 0
+    shorter = jnp.minimum(primal, dual)
+    primal, dual = (jnp.minimum(1, tau * jnp.where(widens, shorter, a)) for a in (primal, dual))
+    return State(advance(w, primal, d.w), y + dual * d.y, z + dual * d.z, mu)
+
+
+def _with_dual(state: State, dw: Primal, f: Array | float, g: Array | float) -> Direction:
+    w, y, z, _ = state
+    return Direction(dw, f - y - y / w.u * dw.u, g - z - z / w.v * dw.v)

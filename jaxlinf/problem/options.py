@@ -1,0 +1,93 @@
+"""The options that every entry point shares, checked once."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlinf.interior.dual_affine import DualAffine
+from jaxlinf.interior.method import InteriorMethod
+from jaxlinf.interior.predictor_corrector import PredictorCorrector
+from jaxlinf.interior.primal_affine import PrimalAffine
+from jaxlinf.interior.primal_dual import PrimalDual
+
+Method = InteriorMethod
+
+NAMED_METHODS: dict[str, Method | None] = {
+    "auto": None,
+    "primal_affine": PrimalAffine(),
+    "dual_affine": DualAffine(),
+    "primal_dual": PrimalDual(),
+    "predictor_corrector": PredictorCorrector(),
+}
+
+DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
+MOST_ITERATIONS = 2**31 - 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The static fields shape the program, and the rest is data. A method of None is "auto"."""
+
+    method: Method | None = dataclasses.field(metadata={"static": True})
+    crossover: bool = dataclasses.field(metadata={"static": True})
+    tol: Any
+    max_iter: Any
+    first_attempt_only: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def method_tol(self, dtype: np.dtype) -> Array:
+        """The gap at which a named method stops: by default the paper's √ε."""
+        return jnp.asarray(np.finfo(dtype).eps ** 0.5 if self.tol is None else self.tol, dtype)
+
+    def final_tol(self, dtype: np.dtype) -> Array:
+        """The gap that the certificate asks for."""
+        if self.tol is None and self.crossover:
+            return jnp.asarray(DEFAULT_TOL[dtype.name], dtype)
+        return self.method_tol(dtype)
+
+
+def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any) -> Options:
+    """Check the keywords. Traced values are checked for shape and type only."""
+    if not isinstance(crossover, bool | np.bool_):
+        raise TypeError(f"crossover must be True or False, not {crossover!r}.")
+    tol = _read_scalar(tol, "tol", "iuf", "a number")
+    if isinstance(tol, int | float):
+        if not (math.isfinite(tol) and 0 <= tol < 1):
+            raise ValueError(f"tol is a relative gap, and must lie in [0, 1), not {tol}.")
+        tol = float(tol)
+    max_iter = _read_scalar(max_iter, "max_iter", "iu", "an integer")
+    if isinstance(max_iter, int):
+        if max_iter < 0:
+            raise ValueError(f"max_iter must be 0 or more, not {max_iter}.")
+        max_iter = min(max_iter, MOST_ITERATIONS)
+    return Options(_read_method(method), bool(crossover), tol, max_iter)
+
+
+def _read_method(method: Any) -> Method | None:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in NAMED_METHODS:
+        return NAMED_METHODS[method]
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
+        f"method must be one of {', '.join(map(repr, NAMED_METHODS))}, or an object such as "
+        f"jaxlinf.PrimalDual(tau=0.9), not {method!r}."
+    )
+
+
+def _read_scalar(value: Any, name: str, kinds: str, description: str) -> Any:
+    """None, a Python number, or a traced scalar."""
+    if value is None:
+        return None
+    traced = isinstance(value, jax.core.Tracer)
+    array = value if traced else np.asarray(value)
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must be {description} or None, not {value!r}.")
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, not an array of shape {array.shape}.")
+    return value if traced else array.item()

@@ -1,0 +1,1 @@
+"""The routes from a problem to a certified solution."""

@@ -1,0 +1,85 @@
+"""The default route: up to three attempts, each dearer and more robust than the last.
+
+1. Exchange steps on a working set. A is read a few times and never factored.
+2. The same in orthogonal coordinates, once a factorisation of A has revealed its rank.
+3. The predictor-corrector method, which degeneracy cannot stall or make cycle, with crossover.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlinf.certificate import certify
+from jaxlinf.control import select, update_if
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.interior.predictor_corrector import PredictorCorrector
+from jaxlinf.problem.conditioning import orthogonal_frame
+from jaxlinf.problem.options import MOST_ITERATIONS, Options
+from jaxlinf.problem.problem import Problem
+from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
+from jaxlinf.solution import Solution
+from jaxlinf.status import Status
+from jaxlinf.sweep import Sweep, cold_start
+from jaxlinf.vertex.working_set import find_vertex
+
+
+class _Retry(NamedTuple):
+    attempt: Array
+    start: Sweep
+    favoured: Array
+    best: Solution
+    done: Array
+
+
+def solve_auto(problem: Problem, options: Options) -> Solution:
+    """Make attempts until one is certified."""
+    tol = options.final_tol(problem.b.dtype)
+    max_iter = MOST_ITERATIONS if options.max_iter is None else options.max_iter
+    vertex = find_vertex(problem, None, cold_start(problem), None, max_iter)
+    first = certify(problem, None, vertex, tol)
+    # Until the rank is revealed, a large allowance for rounding may hide a dependent column.
+    trusted = (first.rank == len(first.x)) & (first.status == Status.SOLVED)
+    first = dataclasses.replace(first, status=jnp.where(trusted, first.status, Status.STALLED))
+    if options.first_attempt_only:
+        return first
+    return update_if(~trusted, lambda first: _retry(problem, first, tol, max_iter), first)
+
+
+def _retry(problem: Problem, first: Solution, tol: Array, max_iter: Array | int) -> Solution:
+    """Attempts 2 and 3, as trips of one loop so that their exchange steps are compiled once."""
+    frame = orthogonal_frame(problem)
+
+    def go_through_interior(retry: _Retry) -> _Retry:
+        budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)
+        proposal, _ = run_method(problem, frame, PredictorCorrector(), tol, budget)
+        best = _better(retry.best, certify(problem, frame, proposal, tol))
+        return retry._replace(start=proposal.point, favoured=proposal.support, best=best)
+
+    def make_attempt(retry: _Retry) -> _Retry:
+        attempt, start, favoured, best, _ = update_if(retry.attempt == 3, go_through_interior, retry)
+        vertex = find_vertex(problem, frame, start, favoured, max_iter - best.iterations)
+        best = _better(best, certify(problem, frame, vertex, tol))
+        done = best.success | ~frame.finite | (attempt == 3)
+        return _Retry(attempt + 1, start, favoured, best, done)
+
+    no_rows = jnp.full_like(first.support, NO_ROW)
+    second = _Retry(jnp.int32(2), cold_start(problem), no_rows, first, jnp.bool_(False))
+    return lax.while_loop(lambda retry: ~retry.done, make_attempt, second).best
+
+
+def _better(old: Solution, new: Solution) -> Solution:
+    """The latest success. Failing that, the better x and the better bound, with the new status."""
+    primal = select(~new.success & (old.success | (old.beta < new.beta)), old, new)
+    dual = select(~new.success & (old.success | (old.lower_bound > new.lower_bound)), old, new)
+    return dataclasses.replace(
+        new,
+        x=primal.x,
+        beta=primal.beta,
+        lower_bound=jnp.minimum(dual.lower_bound, primal.beta),
+        dual=dual.dual,
+        support=dual.support,
+        status=jnp.where(old.success & ~new.success, old.status, new.status),
+        iterations=old.iterations + new.iterations,
+    )
