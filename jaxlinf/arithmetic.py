@@ -1,4 +1,4 @@
-"""Products and quotients in the forms that XLA runs accurately and fast."""
+"""Products, sums and quotients in the forms that XLA runs accurately and fast."""
 
 import functools
 import operator
@@ -30,6 +30,18 @@ def combine(matrix: Array, coefficients: Array, axis: int = 1) -> Array:
         for j in range(count)
     )
     return functools.reduce(operator.add, terms)
+
+
+def accurate_sum(terms: Array) -> Array:
+    """The sum along axis 0, whatever order XLA adds in.
+
+    Each term is split at a power of two so coarse that the leading parts add without rounding.
+    """
+    total = jnp.abs(terms).sum(0)
+    power_of_two = lax.reduce_precision(total, jnp.finfo(total.dtype).nexp, mantissa_bits=0)
+    unit = 4 * epsilon(total) * power_of_two
+    leading = jnp.round(ratio(terms, unit)) * unit
+    return leading.sum(0) + (terms - leading).sum(0)
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:

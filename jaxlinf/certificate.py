@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlinf.arithmetic import epsilon, matmul, ratio
+from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.problem.conditioning import Frame
 from jaxlinf.problem.problem import Problem
@@ -73,7 +74,9 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
         lower_bound=lower_bound,
         dual=dual,
         support=proposal.support,
-        rank=(proposal.support[:-1] != NO_ROW).sum(dtype=jnp.int32) if frame is None else frame.rank,
+        rank=(proposal.support[:-1] != NO_ROW).sum(dtype=jnp.int32)
+        if frame is None
+        else frame.rank,
         status=status,
         iterations=proposal.iterations,
     )
@@ -87,7 +90,7 @@ def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tu
         rows, b = problem.rows(proposal.support)
         residual, imbalance = b - matmul(rows, x), matmul(dual, rows)
     else:
-        residual, imbalance = problem.residual(x), problem.design.rmatvec(dual)
+        residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
     norm = jnp.abs(dual).sum()
     bound = ratio((dual * residual).sum(), norm)
     feasible = jnp.abs(imbalance) <= FEASIBILITY_ALLOWANCE * epsilon(x) * norm * column_size
@@ -103,5 +106,3 @@ def _first_that_holds(*cases: tuple[Array | bool, Status], otherwise: Status) ->
     for holds, value in reversed(cases):
         status = jnp.where(holds, jnp.int32(value), status)
     return status
-
-

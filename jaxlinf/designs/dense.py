@@ -6,7 +6,8 @@ import jax
 from jax import Array
 
 from jaxlinf.arithmetic import combine, matmul
-from jaxlinf.designs.design import Design, GramSolver, cholesky_solver, take_rows
+from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.gram import gram_solver
 from jaxlinf.designs.weights import weigh
 
 
@@ -35,7 +36,7 @@ class Dense(Design):
 
     def gram_solver(self, diagonal: Array) -> GramSolver:
         matrix = weigh(self.matrix, self.weights)
-        return cholesky_solver(matmul(matrix.T * diagonal, matrix))
+        return gram_solver(self, diagonal, matmul(matrix.T * diagonal, matrix))
 
     def transformed(self, transform: Array, inverse: Array) -> "Dense":
         return Dense(matmul(weigh(self.matrix, self.weights), transform))

@@ -3,11 +3,7 @@
 import abc
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
-
-from jaxlinf.arithmetic import epsilon
 
 GramSolver = Callable[[Array], Array]
 
@@ -47,15 +43,3 @@ class Design(abc.ABC):
 def take_rows(values: Array, index: Array) -> Array:
     """The listed rows of an array. An index out of range, such as `NO_ROW`, gives the nearest."""
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def cholesky_solver(gram: Array) -> GramSolver:
-    """A solver for a Gram matrix that may be singular to working precision.
-
-    Zero columns are left out. Near a degenerate optimum the smallest eigenvalues drown in
-    rounding, so the diagonal is raised by about that rounding.
-    """
-    diagonal = jnp.diagonal(gram)
-    shift = jnp.where(diagonal > 0, (len(gram) + 4) * epsilon(gram) * diagonal, 1)
-    factor = jnp.linalg.cholesky(gram + jnp.diag(shift))
-    return lambda rhs: cho_solve((factor, True), rhs)

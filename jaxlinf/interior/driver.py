@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import ratio
+from jaxlinf.arithmetic import epsilon, ratio
 from jaxlinf.control import select
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.state import State
 from jaxlinf.problem.problem import Problem
 
-# A method has stalled when this many steps in a row each leave this share of the gap or more.
+# A method has stalled when this many steps in a row narrow the gap by no more than a few ε.
 PATIENCE = 8
-NO_PROGRESS = 0.999
+LEAST_PROGRESS = 8
 
 
 class Bounds(NamedTuple):
@@ -55,7 +55,8 @@ def iterate(
         x, upper = select(new.upper <= old.upper, (new.x, new.upper), (old.x, old.upper))
         dual, lower = select(new.lower >= old.lower, (new.dual, new.lower), (old.dual, old.lower))
         best = Bounds(x, upper, dual, lower)
-        idle = jnp.where(best.gap < NO_PROGRESS * old.gap, 0, loop.idle + 1)
+        progress = old.gap - best.gap > LEAST_PROGRESS * epsilon(upper) * upper
+        idle = jnp.where(progress, 0, loop.idle + 1)
         idle = jnp.where(jnp.isfinite(new.gap), idle, PATIENCE)
         return _Loop(state, best, loop.iterations + 1, idle)
 
@@ -70,14 +71,15 @@ def iterate(
     return loop.best, loop.iterations, could_go_on(loop)
 
 
-def project(design: Design, dual: Array) -> Array:
-    """The nearest λ with Aᵀλ = 0, for orthogonal columns of mean square 1."""
-    return dual - design.matvec(design.rmatvec(dual) / len(dual))
+def project(design: Design, dual: Array, imbalance: Array) -> Array:
+    """The nearest λ with Aᵀλ = 0, given Aᵀλ, for orthogonal columns of mean square 1."""
+    return dual - design.matvec(imbalance / len(dual))
 
 
 def _bounds(problem: Problem, state: State) -> Bounds:
     residual = problem.residual(state.w.x)
     # An iterate's λ is only nearly feasible, and as it stands may overstate the bound.
-    dual = project(problem.design, state.y - state.z)
+    dual = state.y - state.z
+    dual = project(problem.design, dual, problem.design.rmatvec(dual))
     lower = ratio((dual * residual).sum(), jnp.abs(dual).sum())
     return Bounds(state.w.x, jnp.abs(residual).max(), dual, lower)

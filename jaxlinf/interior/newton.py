@@ -30,6 +30,11 @@ class NewtonSystem:
         beta = ((f + g).sum() - rho - matmul(self._coupling, x0)) / self._schur
         return self._direction(x0 + beta * self._x1, beta)
 
+    def solve_at_fixed_beta(self, f: Array, g: Array) -> Primal:
+        """The direction from the first row alone, with Δβ = 0."""
+        x0 = self._solve_gram(self._design.rmatvec(f - g))
+        return self._direction(x0, jnp.zeros((), x0.dtype))
+
     def descent(self) -> Primal:
         """The direction for f = g = 0 and ρ = 1, which needs no further solve."""
         beta = -1 / self._schur

@@ -32,7 +32,12 @@ def direction_towards(system: NewtonSystem, state: State, uy: Array, vz: Array) 
     them before it, so rounding cannot carry the dual away from feasibility.
     """
     f, g = uy / state.w.u, vz / state.w.v
-    return _with_dual(state, system.solve(f, g, 1.0), f, g)
+    d = _with_dual(state, system.solve(f, g, 1.0), f, g)
+    # Near a degenerate optimum the system is nearly singular, and one solve misses that aim.
+    correction = system.solve(state.y + d.y, state.z + d.z, 1.0)
+    return _with_dual(state, correction, state.y + d.y, state.z + d.z)._replace(
+        w=advance(d.w, 1.0, correction)
+    )
 
 
 def longest_steps(state: State, d: Direction) -> tuple[Array, Array]:

@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlinf.arithmetic import epsilon, matmul, ratio
+from jaxlinf.designs.blocks import map_blocks, merge_triangles
 from jaxlinf.problem.problem import Problem
 
 # In units of ε. A direction whose singular value is smaller than this, relative to the largest
 # with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
 RANK_THRESHOLD = 32
-
-# Rows factored at a time: few enough for the cache, and a matrix-free design stays so.
-BLOCK_ROWS = 2048
 
 
 class Frame(NamedTuple):
@@ -77,15 +75,12 @@ def condition(problem: Problem, frame: Frame) -> Conditioned:
 
 def _triangle(problem: Problem) -> tuple[Array, Array, Array]:
     """R of A = QR, as an m × m matrix, with each column's size and whether A is finite."""
-    n, m = problem.design.shape
-    height = max(m, min(n, max(BLOCK_ROWS, 16 * m)))
-
-    def factor(first: Array) -> tuple[Array, Array, Array]:
-        index = first + jnp.arange(height, dtype=jnp.int32)
-        block = jnp.where((index < n)[:, None], problem.design.rows(index), 0)
-        return jnp.linalg.qr(block, mode="r"), jnp.abs(block).max(0), jnp.isfinite(block).all()
-
-    if height >= n:
-        return factor(jnp.int32(0))
-    triangles, sizes, finite = lax.map(factor, jnp.arange(0, n, height, dtype=jnp.int32))
-    return jnp.linalg.qr(triangles.reshape(-1, m), mode="r"), sizes.max(0), finite.all()
+    triangles, sizes, finite = map_blocks(
+        problem.design,
+        lambda rows, _: (
+            jnp.linalg.qr(rows, mode="r"),
+            jnp.abs(rows).max(0),
+            jnp.isfinite(rows).all(),
+        ),
+    )
+    return merge_triangles(triangles), sizes.max(0), finite.all()

@@ -21,7 +21,9 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[AnyArray, AnyArray, AnyAr
     """A, b and the weights, checked against each other. Masked entries become weights of 0."""
     matrix = read_array(A, "A")
     if matrix.ndim != 2:
-        hint = "For one column pass A[:, None]." if matrix.ndim == 1 else "For a batch use jax.vmap."
+        hint = (
+            "For one column pass A[:, None]." if matrix.ndim == 1 else "For a batch use jax.vmap."
+        )
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
     if matrix.shape[1] == 0:
         raise ValueError(f"A has no columns: its shape is {matrix.shape}.")

@@ -58,7 +58,9 @@ def _retry(problem: Problem, first: Solution, tol: Array, max_iter: Array | int)
         return retry._replace(start=proposal.point, favoured=proposal.support, best=best)
 
     def make_attempt(retry: _Retry) -> _Retry:
-        attempt, start, favoured, best, _ = update_if(retry.attempt == 3, go_through_interior, retry)
+        attempt, start, favoured, best, _ = update_if(
+            retry.attempt == 3, go_through_interior, retry
+        )
         vertex = find_vertex(problem, frame, start, favoured, max_iter - best.iterations)
         best = _better(best, certify(problem, frame, vertex, tol))
         done = best.success | ~frame.finite | (attempt == 3)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxlinf.arithmetic import epsilon
 from jaxlinf.certificate import Proposal, certify, rounding_allowance
 from jaxlinf.control import select, update_if
+from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.driver import iterate, project
 from jaxlinf.problem.conditioning import Frame, condition, orthogonal_frame
@@ -59,7 +60,8 @@ def run_method(
         rounding=SHARE_OF_ALLOWANCE * allowance,
         max_iter=jnp.where(frame.finite, max_iter, 0),
     )
-    dual = project(conditioned.problem.design, best.dual)
+    design = conditioned.problem.design
+    dual = project(design, best.dual, accurate_rmatvec(design, best.dual))
     proposal = Proposal(
         point=sweep(problem, conditioned.restore(best.x)),
         support=_largest_multipliers(dual, count=len(best.x) + 1),

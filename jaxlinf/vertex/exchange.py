@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import combine, epsilon, matmul
+from jaxlinf.arithmetic import combine, epsilon
 from jaxlinf.packed import largest_signed, quick_argmax, unpack_signed
 from jaxlinf.vertex.basis import Basis, expand, pivot
 
@@ -26,11 +26,17 @@ class _Loop(NamedTuple):
 
 
 def exchange(
-    basis: Basis, index: Array, columns: Array, residual: Array, noise: Array, budget: Array
+    basis: Basis,
+    index: Array,
+    columns: Array,
+    residual: Array,
+    noise: Array,
+    slack: Array,
+    budget: Array,
 ) -> tuple[Basis, Array]:
-    """Exchange rows until none of the working set exceeds the level, or `budget` steps are made.
+    """Exchange rows until none exceeds the level by more than `slack`, for `budget` steps at most.
 
-    The arguments are those of `first_basis`, in its coordinates. Returns the basis and the steps.
+    The other arguments are those of `first_basis`, in its coordinates. Returns the basis and the steps.
     """
     k, dtype = len(index), residual.dtype
     noise = jnp.append(noise, 0)
@@ -43,7 +49,7 @@ def exchange(
         terms = columns[:, place] * loop.table[:-1, -1]
         excess = jnp.abs(residual[place] - terms.sum()) - loop.table[-1, -1]
         rounding = epsilon(terms) * (jnp.abs(residual[place]) + jnp.abs(terms).sum())
-        return (excess > SMALLEST_EXCESS * rounding) & (loop.steps < budget)
+        return (excess > slack + SMALLEST_EXCESS * rounding) & (loop.steps < budget)
 
     def step(loop: _Loop) -> _Loop:
         place, sign = unpack_signed(loop.worst, k, dtype)

@@ -79,6 +79,7 @@ def find_vertex(
             columns=matmul(transform.T, rows.T),
             residual=b - matmul(rows, x),
             noise=matmul(_noise(rows, frame), jnp.abs(local)),
+            slack=rounding_allowance(rows, b, x) / 8,
             budget=jnp.minimum(STEPS_PER_ROUND * (m + 1), budget - steps),
         )
         basis, x = _settle(problem, basis, x, transform)
@@ -88,14 +89,18 @@ def find_vertex(
         # Well inside the allowance there is nothing to gain, and after NaN nothing to save.
         final = ~(gap > allowance / 2)
         near_rounding += jnp.where(final, ROUNDS_NEAR_ROUNDING, gap <= allowance)
-        keep = (rounds > 0) & (near_rounding < ROUNDS_NEAR_ROUNDING) & (state.best_beta < latest.beta)
+        keep = (
+            (rounds > 0) & (near_rounding < ROUNDS_NEAR_ROUNDING) & (state.best_beta < latest.beta)
+        )
         best = select(keep, (state.best_x, state.best_beta), (x, latest.beta))
         tally = jnp.stack([steps + more_steps, rounds + 1, near_rounding], dtype=jnp.int32)
         return _Round(basis, x, latest.rows, *best, tally)
 
     def unfinished(state: _Round) -> Array:
         steps, rounds, near_rounding = state.tally
-        may_go_on = (steps < budget) & (rounds < max_rounds) & (near_rounding < ROUNDS_NEAR_ROUNDING)
+        may_go_on = (
+            (steps < budget) & (rounds < max_rounds) & (near_rounding < ROUNDS_NEAR_ROUNDING)
+        )
         return may_go_on | (rounds == 0)
 
     first = _Round(basis, start.x, start.rows, start.x, basis.level, jnp.zeros(3, jnp.int32))

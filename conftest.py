@@ -1,0 +1,25 @@
+"""Shared by the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets that docs/development.md lists."""
+    folder = os.environ.get("JAXLINF_DATA")
+    if not folder:
+        pytest.skip("needs public data sets: set JAXLINF_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each program holds thousands of memory maps, and Linux limits their number."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,35 @@
+"""Solve with AᵀDA: by Cholesky's method, or from the rows where that has run out of digits."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxlinf.arithmetic import epsilon
+from jaxlinf.control import update_if
+from jaxlinf.designs.blocks import map_blocks, merge_triangles
+from jaxlinf.designs.design import Design, GramSolver, take_rows
+
+# In units of ε times a column's length: damping that keeps a dependent column's step finite.
+DAMPING = 32
+
+
+def gram_solver(design: Design, diagonal: Array, gram: Array) -> GramSolver:
+    """A solver for `gram`, which is AᵀDA. Zero columns are left out.
+
+    Near a degenerate optimum a few rows outweigh the rest by more than 1/ε, and the rest vanish
+    from the Gram matrix. A QR factorisation of √D·A, at twice the work, still sees them.
+    """
+    eps, squares = epsilon(gram), jnp.diagonal(gram)
+    absent = squares == 0
+    factor = jnp.linalg.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
+    accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * squares).all()
+
+    def from_rows(_: Array) -> Array:
+        def triangle(rows: Array, index: Array) -> Array:
+            return jnp.linalg.qr(jnp.sqrt(take_rows(diagonal, index))[:, None] * rows, mode="r")
+
+        damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
+        return merge_triangles(jnp.concatenate([map_blocks(design, triangle), damping[None]])).T
+
+    factor = update_if(~accurate, from_rows, factor)
+    return lambda rhs: cho_solve((factor, True), rhs)

@@ -1,0 +1,47 @@
+"""Judges of a solution that share no code with the library."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+INTERIOR_METHODS = ["primal_affine", "dual_affine", "primal_dual", "predictor_corrector"]
+METHODS = ["auto", *INTERIOR_METHODS]
+
+
+def lp_fit(A, b):
+    """HiGHS's (x, β), for a well-scaled problem."""
+    n, m = A.shape
+    ones = np.ones((n, 1))
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    result = linprog(
+        np.eye(m + 1)[m],
+        np.block([[A, -ones], [-A, -ones]]),
+        np.r_[b, -b],
+        bounds=(None, None),
+        options=tight,
+    )
+    assert result.success
+    return result.x[:m], result.x[m]
+
+
+def true_bounds(A, b, solution):
+    """Assert that x attains beta and the dual proves lower_bound, in extended precision.
+
+    Returns both bounds, and the rounding error of evaluating the residual.
+    """
+    eps = np.finfo(solution.x.dtype).eps
+    A, b, x, dual = (np.asarray(v, np.longdouble) for v in (A, b, solution.x, solution.dual))
+    residual = b - A @ x
+    upper, lower = np.abs(residual).max(), dual @ residual
+    rounding = 8 * eps * (np.abs(A) @ np.abs(x) + np.abs(b)).max()
+    assert abs(float(solution.beta) - upper) <= rounding
+    assert abs(float(solution.lower_bound) - lower) <= rounding
+    assert np.abs(dual).sum() <= 1 + 64 * eps
+    assert np.all(np.abs(dual @ A) <= 32 * eps * np.abs(A).max(0))
+    return upper, lower, rounding
+
+
+def assert_optimal(A, b, solution, tol=1e-9):
+    """The solution claims success, and its own certificate bears that out."""
+    assert solution.success, solution
+    upper, lower, rounding = true_bounds(A, b, solution)
+    assert upper - lower <= tol * upper + rounding

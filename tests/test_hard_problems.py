@@ -1,0 +1,97 @@
+"""Shapes, conditioning and degeneracy that call for more than the first attempt."""
+
+import jax
+import numpy as np
+import pytest
+from datasets import nist
+from judge import assert_optimal, lp_fit
+from problems import KINDS, powers
+
+import jaxlinf
+from jaxlinf import Status
+from jaxlinf.vertex import working_set
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 7), (8, 7), (1500, 30)])
+def test_every_kind_at_other_shapes(shape):
+    for name, generate in KINDS.items():
+        for seed in range(3):
+            A, b = generate(np.random.default_rng(seed), *shape)
+            solution = jaxlinf.fit(A, b)
+            assert solution.success, (name, seed)
+            assert_optimal(A, b, solution)
+
+
+@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+def test_float32(method):
+    for name in KINDS.keys() - {"correlated"}:  # Those columns are dependent in float32.
+        for seed in range(3):
+            A, b = (v.astype(np.float32) for v in KINDS[name](np.random.default_rng(seed), 700, 6))
+            solution = jaxlinf.fit(A, b, method=method)
+            assert solution.x.dtype == solution.beta.dtype == solution.dual.dtype == np.float32
+            assert_optimal(A, b, solution, tol=1e-4)
+
+
+def test_a_column_in_two_rows_of_many():
+    rng = np.random.default_rng(0)
+    A, b = np.c_[np.ones(100_003), np.zeros(100_003)], rng.uniform(-1, 1, 100_003)
+    rare = [41_234, 100_002]
+    A[rare, 1] = 1
+    for values, beta in [([50, 53], 1.5), ([0.1, 0.2], np.ptp(np.delete(b, rare)) / 2)]:
+        b[rare] = values
+        solution = jaxlinf.fit(A, b).check()
+        np.testing.assert_allclose(solution.beta, beta, rtol=1e-14)
+        assert solution.rank == 2
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "two_levels", "small_integers", "one_pair_decides"])
+def test_auto_survives_exchange_steps_that_get_nowhere(kind, stuck_exchange):
+    A, b = KINDS[kind](np.random.default_rng(0), 300, 6)
+    solution = stuck_exchange(A, b)
+    assert_optimal(A, b, solution)
+    np.testing.assert_allclose(solution.beta, lp_fit(A, b)[1], rtol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def stuck_exchange():
+    """`fit`, compiled with exchange steps that use up their budget and change nothing."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(working_set, "exchange", lambda basis, *_, budget, **__: (basis, budget))
+        compiled = jax.jit(jaxlinf.fit).lower(np.ones((300, 6)), np.ones(300)).compile()
+    jax.clear_caches()
+    return compiled
+
+
+def test_nearly_dependent_columns_are_never_wrong():
+    # Multiplying by powers of two is exact, so every step spans the same space as the first.
+    rng = np.random.default_rng(0)
+    A, b = rng.integers(-8, 9, (200, 3)) * 1.0, rng.normal(size=200)
+    _, optimum = lp_fit(A, b)
+    statuses = set()
+    for bits in range(4, 47, 2):
+        solution = jaxlinf.fit(np.c_[A[:, :2], A[:, 1] + A[:, 2] * 2.0**-bits], b)
+        statuses.add(int(solution.status))
+        if solution.success:
+            assert abs(solution.beta - optimum) <= 1e-9 * optimum + 2.0 ** (bits - 48)
+    assert {Status.SOLVED, Status.SOLVED_TO_ROUNDING, Status.ILL_CONDITIONED} <= statuses
+
+
+def test_filip_is_solved_as_far_as_rounding_allows(data):
+    t, y = nist(data, "Filip")
+    solution = jaxlinf.fit(powers(t, 11), y)
+    assert (solution.status, solution.rank) == (Status.SOLVED_TO_ROUNDING, 11)
+    well_conditioned = np.polynomial.chebyshev.chebvander((t - t.mean()) / 3, 10)
+    np.testing.assert_allclose(solution.beta, lp_fit(well_conditioned, y)[1], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "interval", "degree", "published", "digits"),
+    [
+        (np.exp, (0, 1), 5, 1.12956980227e-6, 5),  # Sollya
+        (lambda t: 1 / (1 + 25 * t**2), (-1, 1), 10, 0.0659229, 5),  # minimaxApprox
+    ],
+)
+def test_published_optima(function, interval, degree, published, digits):
+    t = np.linspace(*interval, 20_001)
+    solution = jaxlinf.fit(powers(t, degree + 1), function(t)).check()
+    np.testing.assert_allclose(solution.beta, published, rtol=10.0**-digits)

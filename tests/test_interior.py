@@ -1,0 +1,90 @@
+"""The four interior-point methods on their own."""
+
+import jax
+import numpy as np
+import pytest
+from datasets import PAPER_DAYS, rates
+from judge import INTERIOR_METHODS, assert_optimal, lp_fit
+from problems import KINDS, powers
+
+import jaxlinf
+
+GRID = np.linspace(0, 1, PAPER_DAYS)
+
+
+def assert_converges(method, degree, b):
+    # Zero columns pad every degree to one shape, which compiles once.
+    A = powers(GRID, 6) * (np.arange(6) <= degree)
+    solution = jaxlinf.fit(A, b, method=method, crossover=False)
+    assert_optimal(A, b, solution, tol=1.5e-8)
+    assert solution.iterations <= 60
+
+
+@pytest.mark.parametrize("method", INTERIOR_METHODS)
+@pytest.mark.parametrize("degree", range(1, 6))
+class TestThePapersProblems:
+    @pytest.mark.parametrize("draw", ["random", "standard_normal", "standard_exponential"])
+    def test_random(self, method, degree, draw):
+        for seed in range(3):
+            assert_converges(method, degree, getattr(np.random.default_rng(seed), draw)(len(GRID)))
+
+    @pytest.mark.parametrize("series", ["DPRIME", "DFF"])
+    def test_interest_rates(self, method, degree, series, data):
+        assert_converges(method, degree, rates(data, series))
+
+    def test_square_root(self, method, degree):
+        assert_converges(method, degree, np.sqrt(GRID))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxlinf.PrimalAffine(),
+        jaxlinf.PrimalAffine(tau=0.5, centering=False),
+        jaxlinf.DualAffine(),
+        jaxlinf.PrimalDual(),
+        jaxlinf.PredictorCorrector(),
+        jaxlinf.PredictorCorrector(adaptive_mu=False),
+    ],
+    ids=repr,
+)
+def test_init_and_step_in_a_loop_of_ones_own(method):
+    A, b = KINDS["gaussian"](np.random.default_rng(0), 60, 3)
+    _, optimum = lp_fit(A, b)
+    state, step = method.init(A, b), jax.jit(method.step)
+    np.testing.assert_allclose(state.w.x, np.linalg.lstsq(A, b)[0], rtol=1e-12)
+    for _ in range(50):
+        w, y, z, _ = state = step(A, b, state)
+        np.testing.assert_allclose(w.u, w.beta - (b - A @ w.x), atol=1e-12)
+        np.testing.assert_allclose(w.v, w.beta + (b - A @ w.x), atol=1e-12)
+        np.testing.assert_allclose(np.r_[(y - z) @ A, (y + z).sum()], [0, 0, 0, 1], atol=1e-9)
+        if abs(w.beta - optimum) + abs((y - z) @ b - optimum) < 1e-7:
+            break
+    else:
+        pytest.fail("no convergence")
+
+
+def test_a_primal_dual_step_is_newtons():
+    """Against the full system of optimality conditions, solved densely."""
+    A, b = KINDS["gaussian"](np.random.default_rng(0), 12, 2)
+    method = jaxlinf.PrimalDual(adaptive_mu=False)
+    before = method.init(A, b)
+    after = method.step(A, b, before)
+    rows = np.block([[A, np.ones((12, 1))], [-A, np.ones((12, 1))]])
+    slack, dual = np.r_[before.w.u, before.w.v], np.r_[before.y, before.z]
+    mu = slack @ dual / 24**1.5
+    system = np.block([[np.zeros((3, 3)), rows.T], [dual[:, None] * rows, np.diag(slack)]])
+    newton = np.linalg.solve(system, np.r_[0, 0, 0, mu - slack * dual])
+    primal_step = np.r_[after.w.x - before.w.x, after.w.beta - before.w.beta] / newton[:3]
+    dual_step = (np.r_[after.y, after.z] - dual) / newton[3:]
+    for step in (primal_step, dual_step):
+        np.testing.assert_allclose(step, step[0], rtol=1e-9)
+        assert 0 < step[0] <= 1 + 1e-12
+    np.testing.assert_allclose(after.mu, mu)
+
+
+def test_crossover_does_not_finish_what_a_method_could_not():
+    A, b = powers(GRID, 6), np.sqrt(GRID)
+    jammed = jaxlinf.fit(A, b, method=jaxlinf.PrimalAffine(tau=0.99, centering=False))
+    assert jammed.status in (jaxlinf.Status.STALLED, jaxlinf.Status.ITERATION_LIMIT)
+    assert jammed.beta > 1.001 * lp_fit(A, b)[1]
