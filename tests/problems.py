@@ -1,4 +1,4 @@
-"""Generators of problems, by kind. Each takes a random generator and the shape, and gives (A, b)."""
+"""Generators of problems, by kind. Each takes a random generator and a shape, gives (A, b)."""
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander

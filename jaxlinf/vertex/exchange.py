@@ -36,7 +36,7 @@ def exchange(
 ) -> tuple[Basis, Array]:
     """Exchange rows until none exceeds the level by more than `slack`, for `budget` steps at most.
 
-    The other arguments are those of `first_basis`, in its coordinates. Returns the basis and the steps.
+    The other arguments are those of `first_basis`, in its coordinates. Returns the steps made too.
     """
     k, dtype = len(index), residual.dtype
     noise = jnp.append(noise, 0)

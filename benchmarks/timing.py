@@ -1,0 +1,34 @@
+"""Time calls against each other on a noisy machine."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+
+def seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def median_seconds(calls: Sequence[Callable[[], object]], repeats: int) -> np.ndarray:
+    """Each call's median time when warm. They take turns, so that all meet the same noise."""
+    for call in calls:
+        seconds(call)
+    return np.median([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
+
+
+def machine() -> str:
+    """The hardware and the versions, for the caption of a table."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, "
+        f"JAX {jax.__version__} on {jax.default_backend()}, NumPy {np.__version__}"
+    )
