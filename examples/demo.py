@@ -9,7 +9,15 @@ import numpy as np
 
 import jaxlinf
 
-METHODS = ["auto", "primal_affine", "dual_affine", "primal_dual", "predictor_corrector"]
+METHODS = [
+    "auto",
+    "primal_affine",
+    "dual_affine",
+    "primal_dual",
+    "predictor_corrector",
+    "coleman_li",
+    "simplex",
+]
 
 
 def timed(call: Callable[[], jaxlinf.Solution]) -> tuple[jaxlinf.Solution, float]:
@@ -40,7 +48,8 @@ def main() -> None:
     fits, ms = timed(functools.partial(fit_each, A, batch))
     print(
         f"\n1000 cubics through 100 values each, under vmap: mean beta {fits.beta.mean():.6f}, "
-        f"largest gap {fits.gap.max():.1e}, mean iterations {fits.iterations.mean():.1f}, {ms:.1f} ms"
+        f"largest gap {fits.gap.max():.1e}, mean iterations {fits.iterations.mean():.1f}, "
+        f"{ms:.1f} ms"
     )
 
 

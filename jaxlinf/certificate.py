@@ -15,7 +15,7 @@ from jaxlinf.designs.design import NO_ROW
 from jaxlinf.problem.conditioning import Frame
 from jaxlinf.problem.problem import Problem
 from jaxlinf.solution import Solution
-from jaxlinf.status import Status
+from jaxlinf.status import Status, first_that_holds
 from jaxlinf.sweep import Sweep
 
 # In units of ε·max(|A||x| + |b|): rounding x, and evaluating its residual for each bound.
@@ -37,7 +37,7 @@ class Proposal(NamedTuple):
     dual: Array
     dual_on_support: bool  # Whether `dual` lists λ for the support alone, or for all rows.
     iterations: Array
-    out_of_iterations: Array
+    ending: Array  # The `Status` that explains a gap left open.
 
 
 def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
@@ -60,13 +60,13 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     expected = jnp.maximum(tol * beta, ROUNDING_ALLOWANCE * eps * b_size)
     # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
     meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
-    status = _first_that_holds(
+    status = first_that_holds(
         (False if frame is None else ~frame.finite, Status.NON_FINITE),
         (closed & ~meaningless & (allowance <= FAR_LARGER * expected), Status.SOLVED),
         (closed & ~meaningless, Status.SOLVED_TO_ROUNDING),
-        (proposal.out_of_iterations, Status.ITERATION_LIMIT),
+        (proposal.ending == Status.ITERATION_LIMIT, Status.ITERATION_LIMIT),
         (meaningless, Status.ILL_CONDITIONED),
-        otherwise=Status.STALLED,
+        otherwise=proposal.ending,
     )
     return Solution(
         x=x,
@@ -99,10 +99,3 @@ def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tu
     if proposal.dual_on_support:
         dual = jnp.zeros_like(problem.b).at[proposal.support].add(dual)
     return dual, jnp.where(proves, bound, 0)
-
-
-def _first_that_holds(*cases: tuple[Array | bool, Status], otherwise: Status) -> Array:
-    status = jnp.int32(otherwise)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status

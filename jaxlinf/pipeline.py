@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxlinf.routes.named import solve_named
 from jaxlinf.solution import Solution, unsolved
 from jaxlinf.status import Status
 
-OneFit = Callable[[Array, Array | None], Solution]
+Result = TypeVar("Result")
 
 
 def run(program: Callable[..., Solution], arrays: tuple[Any, ...], options: Options) -> Solution:
@@ -38,7 +38,9 @@ def run(program: Callable[..., Solution], arrays: tuple[Any, ...], options: Opti
     return program(*arrays, options)
 
 
-def for_each_column(one_fit: OneFit, b: Array, weights: Array | None) -> Solution:
+def for_each_column(
+    one_fit: Callable[[Array, Array | None], Result], b: Array, weights: Array | None
+) -> Result:
     """Fit b, or each of its columns, which then make the last axis of every field."""
     if b.ndim == 1:
         return one_fit(b, weights)
@@ -58,7 +60,9 @@ def solve(design: Design, b: Array, weights: Array | None, options: Options) -> 
         solution = solve_named(problem, options.method, options)
     solution = dataclasses.replace(solution, support=_tidy_support(solution.support, n, weights))
     refusal = jnp.where(negative, Status.NEGATIVE_WEIGHT, Status.NON_FINITE)
-    return select(solution.status == Status.NON_FINITE, unsolved(n, m, b.dtype, refusal), solution)
+    blank = jax.tree.map(lambda bound: jnp.full_like(bound, jnp.nan), solution.history)
+    refused = dataclasses.replace(unsolved(n, m, b.dtype, refusal), history=blank)
+    return select(solution.status == Status.NON_FINITE, refused, solution)
 
 
 def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.design import NO_ROW
+from jaxlinf.history import History
+from jaxlinf.polynomial import Polynomial
 from jaxlinf.status import MESSAGES, Status
 
 MOST_MEMBERS_NAMED = 10
@@ -33,6 +35,8 @@ class Solution:
         rank: The numerical rank of the weighted A.
         status: A value of `Status`.
         iterations: The named method's own steps; for "auto", the inner solvers' steps in all.
+        polynomial: From `polyfit`, the fit as a function of t. Otherwise None.
+        history: With `history=True`, the bounds after each iteration. Otherwise None.
     """
 
     x: Array
@@ -43,6 +47,8 @@ class Solution:
     rank: Array
     status: Array
     iterations: Array
+    polynomial: Polynomial | None = None
+    history: History | None = None
 
     @property
     def success(self) -> Array:

@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """The values of `Solution.status`. The first two count as success."""
@@ -13,6 +16,7 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 4
     NON_FINITE = 5
     NEGATIVE_WEIGHT = 6
+    STOPPED_BY_PAPER_RULE = 7
 
 
 MESSAGES = {
@@ -27,15 +31,28 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "The method stopped making progress before the gap closed. x is the best so far, and the "
-        "optimum lies between lower_bound and beta. Use method='auto' and float64, or loosen tol."
+        "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
+        "basis='chebyshev'), or loosen tol."
     ),
     Status.ILL_CONDITIONED: (
         "The columns are too close to dependent for this method and precision, so no fit could "
         "be certified. Use float64, drop nearly dependent columns, or use a better-conditioned "
-        "basis."
+        "basis: with polyfit, basis='chebyshev' or a lower degree."
     ),
     Status.NON_FINITE: (
         "The data or the weights hold NaN or inf. Remove those rows, or give them weight 0."
     ),
     Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
+    Status.STOPPED_BY_PAPER_RULE: (
+        "The paper's stopping rule ended the run before the gap closed. The optimum lies between "
+        "lower_bound and beta. For a certified fit, name the method without PaperPreset."
+    ),
 }
+
+
+def first_that_holds(*cases: tuple[Array | bool, Status], otherwise: Array | Status) -> Array:
+    """The status of the first case whose condition is true."""
+    status = jnp.int32(otherwise)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value), status)
+    return status

@@ -4,7 +4,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 INTERIOR_METHODS = ["primal_affine", "dual_affine", "primal_dual", "predictor_corrector"]
-METHODS = ["auto", *INTERIOR_METHODS]
+JAX_METHODS = ["auto", *INTERIOR_METHODS]
+NUMPY_METHODS = ["coleman_li", "simplex"]
+METHODS = JAX_METHODS + NUMPY_METHODS
 
 
 def lp_fit(A, b):

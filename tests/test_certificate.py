@@ -21,7 +21,7 @@ def judge(x, dual, matrix=A, on_support=True):
     problem = Problem(Dense(matrix), T**2)
     support, dual = jnp.array(SUPPORT), jnp.array(dual)
     dual = dual if on_support else jnp.zeros(5).at[support].set(dual)
-    proposal = Proposal(sweep(problem, jnp.array(x)), support, dual, on_support, 0, False)
+    proposal = Proposal(sweep(problem, jnp.array(x)), support, dual, on_support, 0, Status.STALLED)
     return certify(problem, None, proposal, 1e-9)
 
 

@@ -3,18 +3,19 @@
 import jax
 import numpy as np
 import pytest
-from judge import METHODS, assert_optimal
+from judge import JAX_METHODS, METHODS, assert_optimal
 from problems import KINDS
 
 import jaxlinf
 
 N, M = 150, 4
+SMOKE_METHODS = ("auto", "simplex")
 
 
 @pytest.mark.parametrize(
     "method",
     [
-        pytest.param(method, marks=pytest.mark.smoke if method in METHODS[::4] else ())
+        pytest.param(method, marks=pytest.mark.smoke if method in SMOKE_METHODS else ())
         for method in METHODS
     ],
 )
@@ -53,7 +54,7 @@ def test_one_shape_compiles_once(caplog):
 
 
 @pytest.mark.smoke
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", JAX_METHODS)
 def test_lowers_for_cuda_without_a_callback(method):
     def solve(A, b):
         return jaxlinf.fit(A, b, method=method).x

@@ -13,16 +13,20 @@ from jaxlinf.designs.design import Design, GramSolver, take_rows
 DAMPING = 32
 
 
-def gram_solver(design: Design, diagonal: Array, gram: Array) -> GramSolver:
+def gram_solver(
+    design: Design, diagonal: Array, gram: Array, terms: Array | None = None
+) -> GramSolver:
     """A solver for `gram`, which is AᵀDA. Zero columns are left out.
 
     Near a degenerate optimum a few rows outweigh the rest by more than 1/ε, and the rest vanish
-    from the Gram matrix. A QR factorisation of √D·A, at twice the work, still sees them.
+    from the Gram matrix. A QR factorisation of √D·A, at twice the work, still sees them. `terms`
+    is the size of what was added up for each diagonal entry, if that sum has cancelled.
     """
     eps, squares = epsilon(gram), jnp.diagonal(gram)
-    absent = squares == 0
+    terms = squares if terms is None else terms
+    absent = terms == 0
     factor = jnp.linalg.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
-    accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * squares).all()
+    accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
 
     def from_rows(_: Array) -> Array:
         def triangle(rows: Array, index: Array) -> Array:
@@ -31,5 +35,5 @@ def gram_solver(design: Design, diagonal: Array, gram: Array) -> GramSolver:
         damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
         return merge_triangles(jnp.concatenate([map_blocks(design, triangle), damping[None]])).T
 
-    factor = update_if(~accurate, from_rows, factor)
+    factor = update_if(~accurate.all(), from_rows, factor)
     return lambda rhs: cho_solve((factor, True), rhs)

@@ -1,5 +1,6 @@
 """The loop that runs any interior-point method on a conditioned problem, and stops it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,26 +9,16 @@ from jax import Array, lax
 from jaxlinf.arithmetic import epsilon, ratio
 from jaxlinf.control import select
 from jaxlinf.designs.design import Design
+from jaxlinf.history import History, record
 from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.state import State
+from jaxlinf.method_run import Bounds, Limits, Run
 from jaxlinf.problem.problem import Problem
+from jaxlinf.status import Status, first_that_holds
 
 # A method has stalled when this many steps in a row narrow the gap by no more than a few ε.
 PATIENCE = 8
 LEAST_PROGRESS = 8
-
-
-class Bounds(NamedTuple):
-    """The best x and the best λ so far, with what each proves."""
-
-    x: Array
-    upper: Array
-    dual: Array
-    lower: Array
-
-    @property
-    def gap(self) -> Array:
-        return self.upper - self.lower
 
 
 class _Loop(NamedTuple):
@@ -35,40 +26,50 @@ class _Loop(NamedTuple):
     best: Bounds
     iterations: Array
     idle: Array
+    history: History | None
 
 
 def iterate(
-    method: InteriorMethod, problem: Problem, tol: Array, rounding: Array, max_iter: Array
-) -> tuple[Bounds, Array, Array]:
-    """Step until gap ≤ tol·β + rounding, the limit, or a stall.
+    method: InteriorMethod,
+    problem: Problem,
+    limits: Limits,
+    history: History | None,
+    paper_rule: Callable[[State], Array] | None = None,
+) -> Run:
+    """Step until the limits, or the paper's rule in place of the gap, or a stall."""
 
-    Returns the best bounds, the steps made, and whether the limit cut them short.
-    """
+    def converged(loop: _Loop) -> Array:
+        if paper_rule is not None:
+            return paper_rule(loop.state) | (loop.best.gap <= limits.rounding)
+        return loop.best.gap <= limits.tol * loop.best.upper + limits.rounding
 
-    def could_go_on(loop: _Loop) -> Array:
-        return (loop.best.gap > tol * loop.best.upper + rounding) & (loop.idle < PATIENCE)
+    def unfinished(loop: _Loop) -> Array:
+        return ~converged(loop) & (loop.idle < PATIENCE) & (loop.iterations < limits.max_iter)
 
     def step(loop: _Loop) -> _Loop:
-        state = method.step(*problem, loop.state)
+        state, iterations = method.step(*problem, loop.state), loop.iterations + 1
         new, old = _bounds(problem, state), loop.best
         # Comparisons with NaN fail, so a broken step leaves the last good iterate in place.
         x, upper = select(new.upper <= old.upper, (new.x, new.upper), (old.x, old.upper))
         dual, lower = select(new.lower >= old.lower, (new.dual, new.lower), (old.dual, old.lower))
         best = Bounds(x, upper, dual, lower)
         progress = old.gap - best.gap > LEAST_PROGRESS * epsilon(upper) * upper
-        idle = jnp.where(progress, 0, loop.idle + 1)
-        idle = jnp.where(jnp.isfinite(new.gap), idle, PATIENCE)
-        return _Loop(state, best, loop.iterations + 1, idle)
+        idle = jnp.where(jnp.isfinite(new.gap), jnp.where(progress, 0, loop.idle + 1), PATIENCE)
+        history = loop.history and record(loop.history, iterations, new.upper, new.lower)
+        return _Loop(state, best, iterations, idle, history)
 
-    state = method.init(*problem)
+    state, zero = method.init(*problem), jnp.int32(0)
     upper = jnp.abs(problem.residual(state.w.x)).max()
     first = Bounds(state.w.x, upper, jnp.zeros_like(problem.b), jnp.zeros_like(upper))
-    loop = lax.while_loop(
-        lambda loop: could_go_on(loop) & (loop.iterations < max_iter),
-        step,
-        _Loop(state, first, jnp.int32(0), jnp.int32(0)),
+    history = history and record(history, 0, first.upper, first.lower)
+    last = lax.while_loop(unfinished, step, _Loop(state, first, zero, zero, history))
+
+    ending = first_that_holds(
+        (converged(last), Status.STALLED if paper_rule is None else Status.STOPPED_BY_PAPER_RULE),
+        (last.idle < PATIENCE, Status.ITERATION_LIMIT),
+        otherwise=Status.STALLED,
     )
-    return loop.best, loop.iterations, could_go_on(loop)
+    return Run(last.best, last.iterations, ending, last.history)
 
 
 def project(design: Design, dual: Array, imbalance: Array) -> Array:

@@ -99,13 +99,22 @@ def _working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
         if array.dtype.kind not in "biu" and not isinstance(given, list | tuple)
     }
     narrowed = [name for name, width in widths.items() if width > 4 and widest == np.float32]
+    if widest == np.float32:
+        narrowed += [name for name, (_, array) in arguments.items() if _has_long_integers(array)]
     if narrowed:
         _warn_user(
-            f"JAX narrows the float64 input ({', '.join(narrowed)}) to float32. To fit in float64, "
+            f"JAX narrows the 64-bit input ({', '.join(narrowed)}) to float32. To fit in float64, "
             "call jax.config.update('jax_enable_x64', True) first; to fit in float32 without this "
             "warning, pass float32 arrays."
         )
     return widest if max(widths.values(), default=8) > 4 else np.dtype(np.float32)
+
+
+def _has_long_integers(array: AnyArray) -> bool:
+    """Whether float32 would round these integers, as it does time stamps."""
+    if not (isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size):
+        return False
+    return max(int(array.max()), -int(array.min())) > 2**24
 
 
 def _mask_weights(

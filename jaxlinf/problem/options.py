@@ -14,8 +14,10 @@ from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.interior.primal_affine import PrimalAffine
 from jaxlinf.interior.primal_dual import PrimalDual
+from jaxlinf.numpy_methods import ColemanLi, NumpyMethod, Simplex
+from jaxlinf.paper import PAPER_METHODS, PaperPreset
 
-Method = InteriorMethod
+Method = InteriorMethod | NumpyMethod
 
 NAMED_METHODS: dict[str, Method | None] = {
     "auto": None,
@@ -23,10 +25,15 @@ NAMED_METHODS: dict[str, Method | None] = {
     "dual_affine": DualAffine(),
     "primal_dual": PrimalDual(),
     "predictor_corrector": PredictorCorrector(),
+    "coleman_li": ColemanLi(),
+    "simplex": Simplex(),
 }
 
 DEFAULT_TOL = {"float64": 1e-9, "float32": 1e-4}
 MOST_ITERATIONS = 2**31 - 1
+LONGEST_HISTORY = 100_000
+
+STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -34,11 +41,14 @@ MOST_ITERATIONS = 2**31 - 1
 class Options:
     """The static fields shape the program, and the rest is data. A method of None is "auto"."""
 
-    method: Method | None = dataclasses.field(metadata={"static": True})
-    crossover: bool = dataclasses.field(metadata={"static": True})
+    method: Method | None = dataclasses.field(metadata=STATIC)
+    crossover: bool = dataclasses.field(metadata=STATIC)
     tol: Any
     max_iter: Any
-    first_attempt_only: bool = dataclasses.field(default=False, metadata={"static": True})
+    history: bool = dataclasses.field(default=False, metadata=STATIC)
+    history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
+    stop_as_paper: bool = dataclasses.field(default=False, metadata=STATIC)
+    first_attempt_only: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def method_tol(self, dtype: np.dtype) -> Array:
         """The gap at which a named method stops: by default the paper's √ε."""
@@ -51,10 +61,16 @@ class Options:
         return self.method_tol(dtype)
 
 
-def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any) -> Options:
+def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any, history: Any) -> Options:
     """Check the keywords. Traced values are checked for shape and type only."""
-    if not isinstance(crossover, bool | np.bool_):
-        raise TypeError(f"crossover must be True or False, not {crossover!r}.")
+    crossover, history = read_flag(crossover, "crossover"), read_flag(history, "history")
+    as_paper = isinstance(method, PaperPreset)
+    method = PAPER_METHODS[method.name] if as_paper else _read_method(method)
+    if history and method is None:
+        raise ValueError(
+            "history needs a named method: the steps of method='auto' see only a few rows, "
+            "so they have no beta to record."
+        )
     tol = _read_scalar(tol, "tol", "iuf", "a number")
     if isinstance(tol, int | float):
         if not (math.isfinite(tol) and 0 <= tol < 1):
@@ -65,7 +81,15 @@ def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any) -> Option
         if max_iter < 0:
             raise ValueError(f"max_iter must be 0 or more, not {max_iter}.")
         max_iter = min(max_iter, MOST_ITERATIONS)
-    return Options(_read_method(method), bool(crossover), tol, max_iter)
+    # Only a history's length makes the program depend on the limit.
+    limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
+    return Options(method, crossover and not as_paper, tol, max_iter, history, limit, as_paper)
+
+
+def read_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _read_method(method: Any) -> Method | None:

@@ -53,7 +53,7 @@ def _retry(problem: Problem, first: Solution, tol: Array, max_iter: Array | int)
 
     def go_through_interior(retry: _Retry) -> _Retry:
         budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)
-        proposal, _ = run_method(problem, frame, PredictorCorrector(), tol, budget)
+        proposal = run_method(problem, frame, PredictorCorrector(), tol, budget).proposal
         best = _better(retry.best, certify(problem, frame, proposal, tol))
         return retry._replace(start=proposal.point, favoured=proposal.support, best=best)
 

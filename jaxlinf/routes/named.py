@@ -1,7 +1,10 @@
 """The route of a named method: condition, iterate, certify, and cross over."""
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,14 +13,20 @@ from jaxlinf.certificate import Proposal, certify, rounding_allowance
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
+from jaxlinf.history import History, blank_history
 from jaxlinf.interior.driver import iterate, project
+from jaxlinf.method_run import Limits
+from jaxlinf.numpy_methods import NumpyMethod, Simplex, call_back
+from jaxlinf.paper import paper_rule
 from jaxlinf.problem.conditioning import Frame, condition, orthogonal_frame
 from jaxlinf.problem.options import MOST_ITERATIONS, Method, Options
 from jaxlinf.problem.problem import Problem
 from jaxlinf.solution import Solution
+from jaxlinf.status import Status
 from jaxlinf.sweep import sweep
 from jaxlinf.vertex.working_set import find_vertex
 
+# The simplex method's default limit is this for each row of its basis.
 DEFAULT_MAX_ITER = 200
 
 # A method aims inside the tolerance and the allowance for rounding, since restoring the user's
@@ -26,53 +35,81 @@ SHARE_OF_TOL = 0.9
 SHARE_OF_ALLOWANCE = 0.25
 
 
+class MethodResult(NamedTuple):
+    proposal: Proposal
+    near_optimum: Array
+    history: History | None
+
+
 def solve_named(problem: Problem, method: Method, options: Options) -> Solution:
     """Run the method, and move from where it ends to the optimal vertex if asked."""
+    (_, m), dtype = problem.design.shape, problem.b.dtype
     frame = orthogonal_frame(problem)
-    dtype = problem.b.dtype
-    max_iter = DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter
-    proposal, near_optimum = run_method(problem, frame, method, options.method_tol(dtype), max_iter)
+    default_limit = DEFAULT_MAX_ITER * (m + 1 if isinstance(method, Simplex) else 1)
+    proposal, near_optimum, history = run_method(
+        problem,
+        frame,
+        method,
+        options.method_tol(dtype),
+        max_iter=default_limit if options.max_iter is None else options.max_iter,
+        history=blank_history((options.history_limit or default_limit) + 1, dtype)
+        if options.history
+        else None,
+        stop_as_paper=options.stop_as_paper,
+    )
     tol = options.final_tol(dtype)
-    own = certify(problem, frame, proposal, tol)
-    if not options.crossover:
-        return own
+    solution = certify(problem, frame, proposal, tol)
 
     def cross_over(own: Solution) -> Solution:
         vertex = find_vertex(problem, frame, proposal.point, proposal.support, MOST_ITERATIONS)
         crossed = certify(problem, frame, vertex, tol)
         return select(crossed.success, dataclasses.replace(crossed, iterations=own.iterations), own)
 
-    # From far away, exchange steps would be a second method in the first one's name.
-    return update_if(near_optimum, cross_over, own)
+    if options.crossover:
+        # From far away, exchange steps would be a second method in the first one's name.
+        solution = update_if(near_optimum & frame.finite, cross_over, solution)
+    return dataclasses.replace(solution, history=history)
 
 
 def run_method(
-    problem: Problem, frame: Frame, method: Method, tol: Array, max_iter: Array | int
-) -> tuple[Proposal, Array]:
-    """The method's best iterate in the user's units, and whether it ended near the optimum."""
+    problem: Problem,
+    frame: Frame,
+    method: Method,
+    tol: Array,
+    max_iter: Array | int,
+    history: History | None = None,
+    stop_as_paper: bool = False,
+) -> MethodResult:
+    """The method's best iterate, and its history if one is given to fill, in the user's units."""
     conditioned = condition(problem, frame)
     start = sweep(problem, conditioned.origin)
     allowance = rounding_allowance(*problem.rows(start.rows), start.x) / conditioned.scale
-    best, iterations, cut_short = iterate(
-        method,
-        conditioned.problem,
-        tol=SHARE_OF_TOL * tol,
-        rounding=SHARE_OF_ALLOWANCE * allowance,
-        max_iter=jnp.where(frame.finite, max_iter, 0),
+    limits = Limits(
+        SHARE_OF_TOL * tol, SHARE_OF_ALLOWANCE * allowance, jnp.where(frame.finite, max_iter, 0)
     )
-    design = conditioned.problem.design
-    dual = project(design, best.dual, accurate_rmatvec(design, best.dual))
+    if isinstance(method, NumpyMethod):
+        run = call_back(method, conditioned.problem, limits, history)
+    else:
+        rule = functools.partial(paper_rule, frame, conditioned) if stop_as_paper else None
+        run = iterate(method, conditioned.problem, limits, history, rule)
+    best, design = run.best, conditioned.problem.design
+    if not isinstance(method, Simplex):  # Its λ is feasible already, and sparse.
+        best = best._replace(dual=project(design, best.dual, accurate_rmatvec(design, best.dual)))
     proposal = Proposal(
         point=sweep(problem, conditioned.restore(best.x)),
-        support=_largest_multipliers(dual, count=len(best.x) + 1),
-        dual=dual,
+        support=_largest_multipliers(best.dual, count=len(best.x) + 1),
+        dual=best.dual,
         dual_on_support=False,
-        iterations=iterations,
-        out_of_iterations=cut_short,
+        iterations=run.iterations,
+        ending=run.ending,
     )
     # A method that rounding stops after a quarter of the digits has still found the optimum.
-    near = jnp.maximum(tol, epsilon(dual) ** (1 / 4))
-    return proposal, ~cut_short & (best.gap <= near * best.upper + allowance)
+    near = best.gap <= jnp.maximum(tol, epsilon(tol) ** (1 / 4)) * best.upper + allowance
+    return MethodResult(
+        proposal,
+        near_optimum=near & (run.ending != Status.ITERATION_LIMIT),
+        history=jax.tree.map(lambda bound: conditioned.scale * bound, run.history),
+    )
 
 
 def _largest_multipliers(dual: Array, count: int) -> Array:

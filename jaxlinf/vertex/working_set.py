@@ -11,6 +11,7 @@ from jaxlinf.control import select
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.problem.conditioning import Frame
 from jaxlinf.problem.problem import Problem
+from jaxlinf.status import Status
 from jaxlinf.sweep import Sweep, sweep
 from jaxlinf.vertex.basis import Basis, refreshed_inverse
 from jaxlinf.vertex.exchange import exchange
@@ -112,7 +113,7 @@ def find_vertex(
         dual=_multipliers(problem, last.basis, transform),
         dual_on_support=True,
         iterations=steps,
-        out_of_iterations=steps >= max_steps,
+        ending=jnp.where(steps >= max_steps, Status.ITERATION_LIMIT, Status.STALLED),
     )
 
 

@@ -1,0 +1,100 @@
+"""The matrix of a polynomial fit, never stored (the paper's section 4.2)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlinf.arithmetic import matmul
+from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.gram import gram_solver
+from jaxlinf.designs.hankel import hankel_solver
+from jaxlinf.designs.recurrence import Basis, evaluate, moments, table
+from jaxlinf.designs.weights import weigh
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Vandermonde(Design):
+    """Aᵢₖ = weightᵢ·φₖ(sᵢ). The points s must be finite where the weight is 0."""
+
+    points: Array
+    weights: Array | None
+    basis: Basis = dataclasses.field(metadata={"static": True})
+    columns: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.points), self.columns
+
+    def matvec(self, x: Array) -> Array:
+        return weigh(evaluate(self.basis, self.points, x), self.weights)
+
+    def rmatvec(self, y: Array) -> Array:
+        return moments(self.basis, self.points, weigh(y, self.weights), self.columns)
+
+    def rows(self, index: Array) -> Array:
+        values = table(self.basis, take_rows(self.points, index), self.columns)
+        return weigh(values, None if self.weights is None else take_rows(self.weights, index))
+
+    def gram_solver(self, diagonal: Array) -> GramSolver:
+        if self.basis == "monomial":
+            return hankel_solver(self._gram_moments(diagonal))
+        return gram_solver(self, diagonal, self.chebyshev_gram(diagonal))
+
+    def transformed(self, transform: Array, inverse: Array) -> Design:
+        if self.weights is None:
+            return _Transformed(self, transform, inverse)
+        # The moments hold the weights squared, so their unit moves into the transform.
+        unit = self.weights.max()
+        unit = jnp.where(unit > 0, unit, 1)
+        unitless = dataclasses.replace(self, weights=self.weights / unit)
+        return _Transformed(unitless, transform * unit, inverse / unit)
+
+    def chebyshev_gram(self, diagonal: Array) -> Array:
+        """AᵀDA, which is Hankel plus Toeplitz since 2·TᵢTⱼ = Tᵢ₊ⱼ + T|ᵢ₋ⱼ|."""
+        sums, j = self._gram_moments(diagonal), jnp.arange(self.columns)
+        return (sums[j[:, None] + j] + sums[jnp.abs(j[:, None] - j)]) / 2
+
+    def _gram_moments(self, diagonal: Array) -> Array:
+        """The 2m − 1 sums that make up AᵀDA, in O(nm)."""
+        measure = weigh(weigh(diagonal, self.weights), self.weights)
+        return moments(self.basis, self.points, measure, 2 * self.columns - 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Transformed(Design):
+    """A·transform, still matrix-free."""
+
+    inner: Vandermonde
+    transform: Array
+    inverse: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    def matvec(self, x: Array) -> Array:
+        return self.inner.matvec(matmul(self.transform, x))
+
+    def rmatvec(self, y: Array) -> Array:
+        return matmul(self.inner.rmatvec(y), self.transform)
+
+    def rows(self, index: Array) -> Array:
+        return matmul(self.inner.rows(index), self.transform)
+
+    def gram_solver(self, diagonal: Array) -> GramSolver:
+        if self.inner.basis == "monomial":
+            # Only in the powers' own coordinates is the system Hankel.
+            solve = self.inner.gram_solver(diagonal)
+            return lambda rhs: matmul(self.inverse, solve(matmul(rhs, self.inverse)))
+        own = self.inner.chebyshev_gram(diagonal)
+        gram = matmul(self.transform.T, matmul(own, self.transform))
+        # Each moment is rounded relative to the first, and the transform magnifies that.
+        return gram_solver(self, diagonal, gram, own[0, 0] * (self.transform**2).sum(0))
+
+    def transformed(self, transform: Array, inverse: Array) -> Design:
+        composed = matmul(self.transform, transform), matmul(inverse, self.inverse)
+        return _Transformed(self.inner, *composed)

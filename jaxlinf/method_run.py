@@ -1,0 +1,35 @@
+"""What a named method is told about stopping, and what it hands back, in conditioned units."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxlinf.history import History
+
+
+class Limits(NamedTuple):
+    """Stop at gap ≤ tol·β + rounding, or after `max_iter` steps."""
+
+    tol: Array
+    rounding: Array
+    max_iter: Array
+
+
+class Bounds(NamedTuple):
+    """The best x and the best λ so far, with what each proves."""
+
+    x: Array
+    upper: Array
+    dual: Array
+    lower: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.upper - self.lower
+
+
+class Run(NamedTuple):
+    best: Bounds
+    iterations: Array
+    ending: Array  # The `Status` that explains a gap left open.
+    history: History | None
