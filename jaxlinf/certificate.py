@@ -60,6 +60,8 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     expected = jnp.maximum(tol * beta, ROUNDING_ALLOWANCE * eps * b_size)
     # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
     meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
+    # XLA flushes subnormal numbers to zero, so near them a residual is not accurate to ε.
+    meaningless |= (b_size > 0) & (allowance < jnp.finfo(b.dtype).tiny)
     status = first_that_holds(
         (False if frame is None else ~frame.finite, Status.NON_FINITE),
         (closed & ~meaningless & (allowance <= FAR_LARGER * expected), Status.SOLVED),

@@ -50,6 +50,7 @@ def for_each_column(
 
 def solve(design: Design, b: Array, weights: Array | None, options: Options) -> Solution:
     """One fit. The design has the weights already, and b does not."""
+    design, b, weights = _without_derivatives((design, b, weights))
     n, m = design.shape
     negative = jnp.bool_(False) if weights is None else (weights < 0).any()
     # NaN ends every loop at once, so a refused member does not hold up its batch.
@@ -63,6 +64,20 @@ def solve(design: Design, b: Array, weights: Array | None, options: Options) -> 
     blank = jax.tree.map(lambda bound: jnp.full_like(bound, jnp.nan), solution.history)
     refused = dataclasses.replace(unsolved(n, m, b.dtype, refusal), history=blank)
     return select(solution.status == Status.NON_FINITE, refused, solution)
+
+
+@jax.custom_jvp
+def _without_derivatives(data: Any) -> Any:
+    """Left alone, forward mode would follow the iterations, and return a wrong derivative."""
+    return data
+
+
+@_without_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "jaxlinf cannot differentiate through a fit. Wrap its arguments in jax.lax.stop_gradient; "
+        "the gradient of beta in b is weights * solution.dual."
+    )
 
 
 def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:

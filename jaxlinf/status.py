@@ -35,9 +35,10 @@ MESSAGES = {
         "basis='chebyshev'), or loosen tol."
     ),
     Status.ILL_CONDITIONED: (
-        "The columns are too close to dependent for this method and precision, so no fit could "
-        "be certified. Use float64, drop nearly dependent columns, or use a better-conditioned "
-        "basis: with polyfit, basis='chebyshev' or a lower degree."
+        "No fit could be certified: the columns are too close to dependent for this method and "
+        "precision, or the numbers are near the ends of its range. Use float64, rescale, drop "
+        "nearly dependent columns, or use a better-conditioned basis: with polyfit, "
+        "basis='chebyshev' or a lower degree."
     ),
     Status.NON_FINITE: (
         "The data or the weights hold NaN or inf. Remove those rows, or give them weight 0."

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from datasets import nist
 from judge import assert_optimal, lp_fit
 from problems import KINDS, powers
 
@@ -76,8 +75,17 @@ def test_nearly_dependent_columns_are_never_wrong():
     assert {Status.SOLVED, Status.SOLVED_TO_ROUNDING, Status.ILL_CONDITIONED} <= statuses
 
 
+@pytest.mark.parametrize("exponent", [-307, -305, -300, -280, 300, 307])
+def test_the_ends_of_the_range_are_never_wrong(exponent):
+    A, b = KINDS["paper"](np.random.default_rng(0), 200, 3)
+    solution = jaxlinf.fit(A, b * 10.0**exponent)
+    assert solution.success or exponent not in (-280, 300)
+    if solution.success:
+        np.testing.assert_allclose(solution.beta, lp_fit(A, b)[1] * 10.0**exponent, rtol=1e-9)
+
+
 def test_filip_is_solved_as_far_as_rounding_allows(data):
-    t, y = nist(data, "Filip")
+    y, t = np.loadtxt(data / "Filip.dat", skiprows=60).T
     solution = jaxlinf.fit(powers(t, 11), y)
     assert (solution.status, solution.rank) == (Status.SOLVED_TO_ROUNDING, 11)
     well_conditioned = np.polynomial.chebyshev.chebvander((t - t.mean()) / 3, 10)

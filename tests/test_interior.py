@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from datasets import PAPER_DAYS, rates
 from judge import INTERIOR_METHODS, assert_optimal, lp_fit
 from problems import KINDS, powers
 
 import jaxlinf
+from benchmarks.paper.fred import PAPER_DAYS, SERIES, paper_series
 
 GRID = np.linspace(0, 1, PAPER_DAYS)
 
@@ -28,9 +28,9 @@ class TestThePapersProblems:
         for seed in range(3):
             assert_converges(method, degree, getattr(np.random.default_rng(seed), draw)(len(GRID)))
 
-    @pytest.mark.parametrize("series", ["DPRIME", "DFF"])
+    @pytest.mark.parametrize("series", SERIES)
     def test_interest_rates(self, method, degree, series, data):
-        assert_converges(method, degree, rates(data, series))
+        assert_converges(method, degree, paper_series(data, series))
 
     def test_square_root(self, method, degree):
         assert_converges(method, degree, np.sqrt(GRID))

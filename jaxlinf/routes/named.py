@@ -46,15 +46,14 @@ def solve_named(problem: Problem, method: Method, options: Options) -> Solution:
     (_, m), dtype = problem.design.shape, problem.b.dtype
     frame = orthogonal_frame(problem)
     default_limit = DEFAULT_MAX_ITER * (m + 1 if isinstance(method, Simplex) else 1)
+    longest = default_limit if options.history_limit is None else options.history_limit
     proposal, near_optimum, history = run_method(
         problem,
         frame,
         method,
         options.method_tol(dtype),
         max_iter=default_limit if options.max_iter is None else options.max_iter,
-        history=blank_history((options.history_limit or default_limit) + 1, dtype)
-        if options.history
-        else None,
+        history=blank_history(longest + 1, dtype) if options.history else None,
         stop_as_paper=options.stop_as_paper,
     )
     tol = options.final_tol(dtype)

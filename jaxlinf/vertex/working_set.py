@@ -28,6 +28,24 @@ STEPS_IN_ALL = 100
 ROUNDS_NEAR_ROUNDING = 2
 
 
+class _Coordinates(NamedTuple):
+    """x = frame.transform · local · x̂, where `local` comes from the first basis.
+
+    The factors stay apart: their product would spread the rounding of the frame's weakest
+    direction over all the others.
+    """
+
+    frame: Frame | None
+    local: Array
+
+    def of_rows(self, rows: Array) -> Array:
+        return matmul(_in_frame(rows, self.frame), self.local)
+
+    def to_x(self, change: Array) -> Array:
+        change = matmul(self.local, change)
+        return change if self.frame is None else matmul(self.frame.transform, change)
+
+
 class _Round(NamedTuple):
     basis: Basis
     x: Array
@@ -65,10 +83,10 @@ def find_vertex(
         index = _working_set(favoured, start.rows)
         preference = jnp.append(jnp.where(favoured == NO_ROW, 1, FAVOUR).astype(dtype), preference)
     rows, b = problem.rows(index)
-    columns = (rows if frame is None else matmul(rows, frame.transform)).T
+    columns = _in_frame(rows, frame).T
     residual = b - combine(rows, start.x)
     basis, local = first_basis(index, columns, residual, preference, _noise(rows, frame))
-    transform = local if frame is None else matmul(frame.transform, local)
+    coordinates = _Coordinates(frame, local)
 
     def one_round(state: _Round) -> _Round:
         steps, rounds, near_rounding = state.tally
@@ -77,13 +95,13 @@ def find_vertex(
         basis, more_steps = exchange(
             state.basis,
             index,
-            columns=matmul(transform.T, rows.T),
+            columns=coordinates.of_rows(rows).T,
             residual=b - matmul(rows, x),
             noise=matmul(_noise(rows, frame), jnp.abs(local)),
             slack=rounding_allowance(rows, b, x) / 8,
             budget=jnp.minimum(STEPS_PER_ROUND * (m + 1), budget - steps),
         )
-        basis, x = _settle(problem, basis, x, transform)
+        basis, x = _settle(problem, basis, x, coordinates)
         latest = sweep(problem, x, basis.level)
 
         gap, allowance = latest.beta - basis.level, rounding_allowance(rows, b, x)
@@ -110,7 +128,7 @@ def find_vertex(
     return Proposal(
         point=Sweep(last.best_x, last.best_beta, last.worst_rows),
         support=last.basis.rows,
-        dual=_multipliers(problem, last.basis, transform),
+        dual=_multipliers(problem, last.basis, coordinates),
         dual_on_support=True,
         iterations=steps,
         ending=jnp.where(steps >= max_steps, Status.ITERATION_LIMIT, Status.STALLED),
@@ -120,6 +138,10 @@ def find_vertex(
 def _working_set(kept: Array, worst_rows: Array) -> Array:
     """The kept rows, with row 0 for padding, and the sweep's worst."""
     return jnp.concatenate([jnp.maximum(kept, 0), worst_rows])
+
+
+def _in_frame(rows: Array, frame: Frame | None) -> Array:
+    return rows if frame is None else matmul(rows, frame.transform)
 
 
 def _noise(rows: Array, frame: Frame | None) -> Array:
@@ -132,21 +154,23 @@ def _noise(rows: Array, frame: Frame | None) -> Array:
     return jnp.maximum(smallest_pivot, eps * matmul(frame.column_size, jnp.abs(frame.transform)))
 
 
-def _settle(problem: Problem, basis: Basis, x: Array, transform: Array) -> tuple[Basis, Array]:
+def _settle(
+    problem: Problem, basis: Basis, x: Array, coordinates: _Coordinates
+) -> tuple[Basis, Array]:
     """Move x to the basis's vertex, and refine it once against the user's own rows."""
     rows, b = problem.rows(basis.rows)
-    inverse = refreshed_inverse(basis, matmul(rows, transform))
-    x = x + matmul(transform, basis.table[:-1, -1])
+    inverse = refreshed_inverse(basis, coordinates.of_rows(rows))
+    x = x + coordinates.to_x(basis.table[:-1, -1])
     error = jnp.where(basis.is_open, 0, basis.signs * (b - matmul(rows, x)) - basis.level)
     correction = matmul(inverse, error)
     # x has moved, so that Δx starts from 0 again.
     solution = jnp.pad(basis.level + correction[-1:], (len(x), 0))
     table = jnp.column_stack([inverse, solution])
-    return basis._replace(table=table), x + matmul(transform, correction[:-1])
+    return basis._replace(table=table), x + coordinates.to_x(correction[:-1])
 
 
-def _multipliers(problem: Problem, basis: Basis, transform: Array) -> Array:
+def _multipliers(problem: Problem, basis: Basis, coordinates: _Coordinates) -> Array:
     """λ on the basis's rows, refined once so that Aᵀλ = 0 holds on the user's own rows."""
     dual = basis.signs * basis.inverse[-1]
-    imbalance = matmul(matmul(dual, problem.design.rows(basis.rows)), transform)
+    imbalance = coordinates.of_rows(matmul(dual, problem.design.rows(basis.rows)))
     return dual - basis.signs * matmul(imbalance, basis.inverse[:-1])

@@ -1,0 +1,187 @@
+"""`polyfit` in each form, and the polynomial that it returns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from judge import assert_optimal, lp_fit
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.chebyshev import chebvander
+
+import jaxlinf
+from jaxlinf import Status
+
+N, DEGREE = 500, 4
+KINDS = {"chebyshev": Chebyshev, "monomial": Polynomial}
+
+
+def scattered(seed=0):
+    """Unsorted and repeated years, with a trend and noise."""
+    rng = np.random.default_rng(seed)
+    t = rng.choice(np.linspace(1950, 2020, 300), N)
+    return t, np.sin(t / 15) + rng.random(N)
+
+
+def window(t):
+    return (2 * t - t.min() - t.max()) / np.ptp(t)
+
+
+@pytest.mark.parametrize(
+    ("method", "basis", "matrix_free"),
+    [
+        ("auto", "chebyshev", True),
+        ("auto", "monomial", True),
+        ("auto", "chebyshev", False),
+        ("primal_affine", "monomial", True),
+        ("dual_affine", "chebyshev", True),
+        ("primal_dual", "monomial", False),
+        ("predictor_corrector", "chebyshev", True),
+        ("coleman_li", "monomial", True),
+        ("simplex", "chebyshev", True),
+    ],
+)
+class TestForms:
+    def test_is_the_polynomial_of_an_lp_solver(self, method, basis, matrix_free):
+        t, b = scattered()
+        x, beta = lp_fit(chebvander(window(t), DEGREE), b)
+        expected = Chebyshev(x, domain=[t.min(), t.max()])
+        solution = jaxlinf.polyfit(
+            t, b, DEGREE, method=method, basis=basis, matrix_free=matrix_free
+        )
+        polynomial, new_t = solution.check().polynomial, np.array([[1940, 1999.5], [2000, 2030]])
+        np.testing.assert_allclose(solution.beta, beta, rtol=1e-10)
+        np.testing.assert_allclose(
+            solution.x, expected.convert(expected.domain, KINDS[basis]).coef, 1e-8
+        )
+        np.testing.assert_array_equal(polynomial.coef, solution.x)
+        np.testing.assert_array_equal(polynomial.domain, expected.domain)
+        np.testing.assert_allclose(polynomial(new_t), expected(new_t), rtol=1e-8)
+        np.testing.assert_allclose(polynomial.to_numpy()(new_t), expected(new_t), rtol=1e-8)
+        np.testing.assert_allclose(
+            polynomial.monomial(), expected.convert(kind=Polynomial).coef, 1e-8
+        )
+
+    @pytest.mark.parametrize("distinct", [1, 3, DEGREE + 1])
+    def test_few_distinct_points(self, method, basis, matrix_free, distinct):
+        group, b = np.arange(N) % distinct, scattered()[1]
+        t = 7.0 + group
+        solution = jaxlinf.polyfit(
+            t, b, DEGREE, method=method, basis=basis, matrix_free=matrix_free
+        )
+        assert (solution.status, solution.rank) == (Status.SOLVED, distinct)
+        widest = max(np.ptp(b[group == g]) for g in range(distinct))
+        np.testing.assert_allclose(solution.beta, widest / 2, rtol=1e-9)
+        np.testing.assert_allclose(np.abs(b - solution.polynomial(t)).max(), widest / 2, rtol=1e-9)
+
+    @pytest.mark.parametrize("bad", [np.nan, np.inf])
+    def test_a_non_finite_abscissa(self, method, basis, matrix_free, bad):
+        t, b = scattered()
+        t[9] = bad
+        solution = jaxlinf.polyfit(
+            t, b, DEGREE, method=method, basis=basis, matrix_free=matrix_free
+        )
+        assert solution.status == Status.NON_FINITE
+        assert np.isnan(solution.polynomial(2000.0))
+
+
+@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+def test_degree_120(method):
+    t = np.cos(np.linspace(0, np.pi, 20_001))
+    solution = jaxlinf.polyfit(t, np.abs(t), 120, method=method).check()
+    # Bernstein's constant, which degree × error approaches from below.
+    assert 0.2801694990 * (1 - 1e-4) < 120 * solution.beta < 0.2801694990
+    assert np.all(np.diff(np.sign(solution.dual[solution.support])) != 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+def test_monomials_admit_defeat(method):
+    t = np.linspace(-1, 1, N)
+    solution = jaxlinf.polyfit(t, np.abs(t), 50, basis="monomial", method=method)
+    assert solution.status == Status.ILL_CONDITIONED
+    assert "basis='chebyshev'" in solution.message
+
+
+def test_clustered_points():
+    u = np.linspace(-1, 1, N)
+    b = np.abs(u) + np.random.default_rng(0).random(N) / 10
+    for width in (0.2, 0.05):  # Condition numbers of 1e7 and 1e11.
+        t = np.sign(u) + width * u
+        assert_optimal(chebvander(window(t), 14), b, jaxlinf.polyfit(t, b, 14))
+    # Here rounding hides half of the polynomials, and some of those fit better.
+    assert jaxlinf.polyfit(np.r_[u[1:] / 1000, 1], b, 14).status == Status.ILL_CONDITIONED
+
+
+@pytest.mark.parametrize("method", ["auto", "primal_dual"])
+def test_weights_and_missing_points(method):
+    t, b = scattered()
+    weights = np.random.default_rng(1).uniform(1, 2, N) * (t < 2000)
+    kept = weights > 0
+    x, beta = lp_fit(chebvander(window(t[kept]), DEGREE) * weights[kept, None], (b * weights)[kept])
+    t[t > 2010], b[~kept] = np.nan, np.inf
+    for unit in (1, 1e-200):
+        solution = jaxlinf.polyfit(t, b, DEGREE, weights=unit * weights, method=method).check()
+        np.testing.assert_allclose(solution.beta, unit * beta, rtol=1e-10)
+        np.testing.assert_allclose(solution.x, x, rtol=1e-8)
+
+
+def test_a_constant():
+    solution = jaxlinf.polyfit([0, 1, 2], [1, 5, 2], 0)
+    np.testing.assert_allclose(
+        [solution.beta, solution.polynomial(9), *solution.polynomial.monomial()], [2, 3, 3]
+    )
+    assert jaxlinf.polyfit([0, np.nan, 2], [1, 5, 2], 0).status == Status.NON_FINITE
+
+
+@pytest.mark.smoke
+def test_under_jit_and_vmap_with_columns_and_a_traced_domain():
+    # For c·t² on [0, w] the best line is c·(w·t − w²/8).
+    widths, factors, new_t = np.array([1.0, 2, 4]), np.array([1.0, -3]), np.linspace(0, 1, 5)
+
+    def solve(width):
+        t = width * jnp.linspace(0, 1, 41)
+        solution = jaxlinf.polyfit(t, jnp.outer(t**2, factors), 1, domain=(-1, width))
+        return solution, solution.polynomial(new_t)
+
+    solution, inside = jax.jit(jax.vmap(solve))(widths)
+    lines = np.stack([-(widths**2) / 8, widths], axis=1)[:, :, None] * factors
+    values = lines[:, :1] + lines[:, 1:] * new_t[:, None]
+    np.testing.assert_allclose(solution.polynomial.monomial(), lines, atol=1e-13)
+    np.testing.assert_allclose(inside, values, atol=1e-13)
+    np.testing.assert_allclose(solution.polynomial(new_t), values, atol=1e-13)
+    np.testing.assert_array_equal(solution.polynomial.domain[2], [[-1, -1], [4, 4]])
+    with pytest.raises(ValueError, match="one polynomial"):
+        solution.polynomial.to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("method", "basis"),
+    [("auto", "chebyshev"), ("primal_affine", "monomial"), ("predictor_corrector", "chebyshev")],
+)
+def test_memory_does_not_grow_with_the_degree(method, basis):
+    def temporary_bytes(degree):
+        solve = jax.jit(lambda t, b: jaxlinf.polyfit(t, b, degree, method=method, basis=basis))
+        vector = jax.ShapeDtypeStruct((1_000_000,), float)
+        return solve.lower(vector, vector).compile().memory_analysis().temp_size_in_bytes
+
+    high = temporary_bytes(30)
+    assert high < 1.5 * temporary_bytes(5)
+    assert high < 31 * 8_000_000  # The matrix alone.
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"t": [[0, 1, 2]]}, ValueError, "t must have shape"),
+        ({"t": [], "b": []}, ValueError, "t has no rows"),
+        ({"b": [0, 1]}, ValueError, "b must have shape"),
+        ({"degree": -1}, ValueError, "degree"),
+        ({"degree": 1.5}, TypeError, "degree"),
+        ({"basis": "legendre"}, ValueError, "basis"),
+        ({"matrix_free": "yes"}, TypeError, "matrix_free"),
+        ({"domain": (0, 1, 2)}, ValueError, "domain"),
+        ({"domain": (1, 1)}, ValueError, "domain"),
+    ],
+)
+def test_errors_name_the_argument(change, error, words):
+    with pytest.raises(error, match=words):
+        jaxlinf.polyfit(**{"t": [0, 1, 2], "b": [0, 1, 4], "degree": 1, **change})
