@@ -67,6 +67,16 @@ def test_units_do_not_matter(method, kind, b_unit):
 
 
 @every_method
+@pytest.mark.parametrize(("A_factor", "b_factor"), [(0, 1), (1, 0), (0, 0)])
+def test_a_or_b_is_zero(method, A_factor, b_factor):
+    A, b = draw()
+    solution = jaxlinf.fit(A_factor * A, b_factor * b, method=method)
+    assert_optimal(A_factor * A, b_factor * b, solution)
+    assert (solution.beta, solution.rank) == (b_factor * np.abs(b).max(), A_factor * M)
+    assert not solution.x.any()
+
+
+@every_method
 def test_a_dependent_column_does_not_inflate_x(method):
     for seed in range(50):
         A, b = draw("paper", seed)

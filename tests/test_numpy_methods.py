@@ -45,6 +45,14 @@ def test_simplex_scales_and_finds_the_rank(kind):
         assert np.count_nonzero(outcome.x) <= rank
 
 
+@pytest.mark.parametrize("kind", ["small_integers", "two_levels", "binary"])
+def test_simplex_does_not_pivot_on_the_rounding_of_ties(kind):
+    for seed in range(4):
+        outcome = run_simplex(*KINDS[kind](np.random.default_rng(seed), 2000, 40))
+        assert len(outcome.bounds) < 1000
+        assert outcome.upper - outcome.lower < 1e-11
+
+
 def test_the_guard_acts_from_a_repeated_basis_until_the_level_rises():
     guard, signs = simplex.CycleGuard(), np.ones(2)
     visits = [([0, 1], 1), ([0, 2], 1), ([1, 0], 1), ([3, 4], 1), ([0, 1], 2)]

@@ -46,7 +46,7 @@ def _interpolate(
     while True:
         yield -residual[n:] / size, np.abs(residual[:n]).max(), np.zeros(n), 0.0
         entries = np.abs(table[:n])
-        best_pivot = entries.max(1)
+        best_pivot = entries.max(1, initial=0)
         if best_pivot.max() <= RANK_THRESHOLD:
             return rows, columns, residual[:n]
         usable = best_pivot >= PIVOT_THRESHOLD * best_pivot.max()
@@ -81,20 +81,24 @@ def _exchange(
         x, level = solution[:-1], solution[-1]
         residual = b - A @ x
         excess = np.abs(residual) - level
-        rounding = 2 * EPSILON * (np.abs(x).sum() + b_size)
+        rounding = 2 * max(EPSILON * (np.abs(x).sum() + b_size), np.abs(excess[rows]).max())
 
-        violated = excess > max(rounding, excess[rows].max())
         cycling = guard.is_cycling(rows, signs, level, rounding)
-        entering = violated.argmax() if cycling else excess.argmax()
-        sign = -1.0 if residual[entering] < 0 else 1.0
-        targets = np.column_stack([np.eye(len(rows))[-1], np.r_[sign * A[entering], 1]])
-        multipliers, expansion = np.linalg.solve(basis.T, targets).T
+        candidates = np.flatnonzero(excess > rounding) if cycling else excess.argmax(keepdims=True)
+        sides = np.where(residual[candidates] < 0, -1.0, 1.0)
+        equations = np.column_stack([sides[:, None] * A[candidates], np.ones(len(sides))])
+        solved = np.linalg.solve(basis.T, np.vstack([np.eye(len(rows))[-1], equations]).T).T
+        multipliers, expansions = solved[0], solved[1:]
         dual = np.bincount(rows, signs * multipliers, len(b))
         yield x, np.abs(residual).max(), dual, level / np.abs(multipliers).sum()
+
+        # A row inherits the rounding of the basis's rows. Among ties, pivots on that never end.
+        violated = excess[candidates] > rounding * np.abs(expansions).sum(1)
         if not violated.any():
             return
-        slot = _leaving_slot(multipliers, expansion, rows if cycling else None)
-        rows[slot], signs[slot] = entering, sign
+        first = violated.argmax()
+        slot = _leaving_slot(multipliers, expansions[first], rows if cycling else None)
+        rows[slot], signs[slot] = candidates[first], sides[first]
 
 
 def _leaving_slot(multipliers: np.ndarray, expansion: np.ndarray, order: np.ndarray | None) -> int:

@@ -24,8 +24,9 @@ FAVOUR = 1e3
 STEPS_PER_ROUND = 10
 STEPS_IN_ALL = 100
 
-# Rounds that may end within the certificate's allowance before that is taken as the best possible.
-ROUNDS_NEAR_ROUNDING = 2
+# Among ties, steps can go on trading one rounding error for another. They are given up after this
+# many rounds that each close two thirds of the gap's digits.
+ROUNDS_NEAR_ROUNDING = 3
 
 
 class _Coordinates(NamedTuple):
@@ -107,10 +108,9 @@ def find_vertex(
         gap, allowance = latest.beta - basis.level, rounding_allowance(rows, b, x)
         # Well inside the allowance there is nothing to gain, and after NaN nothing to save.
         final = ~(gap > allowance / 2)
-        near_rounding += jnp.where(final, ROUNDS_NEAR_ROUNDING, gap <= allowance)
-        keep = (
-            (rounds > 0) & (near_rounding < ROUNDS_NEAR_ROUNDING) & (state.best_beta < latest.beta)
-        )
+        near = gap <= allowance + epsilon(gap) ** (2 / 3) * latest.beta
+        near_rounding += jnp.where(final, ROUNDS_NEAR_ROUNDING, near)
+        keep = (rounds > 0) & ~final & (state.best_beta < latest.beta)
         best = select(keep, (state.best_x, state.best_beta), (x, latest.beta))
         tally = jnp.stack([steps + more_steps, rounds + 1, near_rounding], dtype=jnp.int32)
         return _Round(basis, x, latest.rows, *best, tally)
