@@ -1,7 +1,7 @@
-"""Branches that stay cheap under `vmap`."""
+"""Branches and loops that stay cheap and safe under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,33 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def update_if(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`update(value)` where the condition holds, else `value`.
+def repeat_while(
+    condition: Callable[[Tree], Array], step: Callable[[Tree], Tree], value: Tree
+) -> Tree:
+    """`lax.while_loop` for a condition that involves floating-point arithmetic.
+
+    Under `vmap`, JAX evaluates a loop's condition twice: to go on, and to choose the members that
+    move. XLA may round the two differently, and a member at the threshold then holds the loop open
+    for ever without moving. Here the condition is evaluated once, and carried.
+    """
+
+    def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        value = step(carry[1])
+        return condition(value), value
+
+    return lax.while_loop(lambda carry: carry[0], trip, (condition(value), value))[1]
+
+
+def update_if(condition: Array, update: Callable[..., Tree], value: Tree, *inputs: Any) -> Tree:
+    """`update(value, *inputs)` where the condition holds, else `value`.
 
     Under `vmap`, `lax.cond` always runs both branches. This loop makes no trip unless some member
-    of the batch needs it.
+    of the batch needs it. XLA may move work on closed-over arrays out of a loop, and so do it
+    every time; work on `inputs` it cannot move.
     """
-    _, value = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (condition, value),
-    )
-    return value
+
+    def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        (pending, value), pinned = lax.optimization_barrier((carry, inputs))
+        return jnp.zeros_like(pending), update(value, *pinned)
+
+    return lax.while_loop(lambda carry: carry[0], trip, (condition, value))[1]

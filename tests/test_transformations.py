@@ -40,6 +40,32 @@ def test_vmap_with_a_shared_matrix_and_traced_options():
     np.testing.assert_allclose(batch.x[1], jaxlinf.fit(A, b).x, rtol=1e-10)
 
 
+def test_a_large_batch_ends_and_is_certified():
+    # Among this many members some sit at a loop's threshold: see `control.repeat_while`.
+    A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 100), 3)
+    b = np.random.default_rng(0).random((5000, 100))
+    b[3000:] = b[3000:].round()
+    batch = jax.jit(jax.vmap(jaxlinf.fit, in_axes=(None, 0)))(A, b).check()
+    np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-13)
+    np.testing.assert_allclose((batch.dual * b).sum(1), batch.beta, rtol=1e-9)
+    np.testing.assert_allclose(batch.dual @ A, 0, atol=1e-14)
+
+
+def test_a_batch_does_no_factorisation_that_it_does_not_need():
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(8, N, M), (8, N)]]
+    program = jax.jit(jax.vmap(jaxlinf.fit)).lower(*shapes).compile().as_text()
+    assert "geqrf" in program
+    assert "geqrf" not in program[program.index("ENTRY") :]
+
+
+def test_a_large_batch_of_a_named_method_ends():
+    # Large enough for LAPACK's batches to use the thread pool: see `NewtonSystem._x0`.
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, 4)).astype("f"), rng.random((20_000, 40), dtype="f")
+    batch = jax.vmap(lambda b: jaxlinf.fit(A, b, method="primal_dual"))(b).check()
+    np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-5)
+
+
 def test_constants_under_jit_get_every_attempt():
     A, b = KINDS["low_rank"](np.random.default_rng(0), N, M)
     assert_optimal(A, b, jax.jit(lambda: jaxlinf.fit(A, b))())

@@ -28,12 +28,12 @@ def gram_solver(
     factor = jnp.linalg.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
     accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
 
-    def from_rows(_: Array) -> Array:
+    def from_rows(_: Array, diagonal: Array) -> Array:
         def triangle(rows: Array, index: Array) -> Array:
             return jnp.linalg.qr(jnp.sqrt(take_rows(diagonal, index))[:, None] * rows, mode="r")
 
         damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
         return merge_triangles(jnp.concatenate([map_blocks(design, triangle), damping[None]])).T
 
-    factor = update_if(~accurate.all(), from_rows, factor)
+    factor = update_if(~accurate.all(), from_rows, factor, diagonal)
     return lambda rhs: cho_solve((factor, True), rhs)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlinf.arithmetic import epsilon, ratio
-from jaxlinf.control import select
+from jaxlinf.control import repeat_while, select
 from jaxlinf.designs.design import Design
 from jaxlinf.history import History, record
 from jaxlinf.interior.method import InteriorMethod
@@ -62,7 +62,7 @@ def iterate(
     upper = jnp.abs(problem.residual(state.w.x)).max()
     first = Bounds(state.w.x, upper, jnp.zeros_like(problem.b), jnp.zeros_like(upper))
     history = history and record(history, 0, first.upper, first.lower)
-    last = lax.while_loop(unfinished, step, _Loop(state, first, zero, zero, history))
+    last = repeat_while(unfinished, step, _Loop(state, first, zero, zero, history))
 
     ending = first_that_holds(
         (converged(last), Status.STALLED if paper_rule is None else Status.STOPPED_BY_PAPER_RULE),

@@ -26,19 +26,24 @@ class NewtonSystem:
 
     def solve(self, f: Array, g: Array, rho: float) -> Primal:
         """The direction for a general right-hand side."""
-        x0 = self._solve_gram(self._design.rmatvec(f - g))
+        x0 = self._x0(f, g)
         beta = ((f + g).sum() - rho - matmul(self._coupling, x0)) / self._schur
         return self._direction(x0 + beta * self._x1, beta)
 
     def solve_at_fixed_beta(self, f: Array, g: Array) -> Primal:
         """The direction from the first row alone, with Δβ = 0."""
-        x0 = self._solve_gram(self._design.rmatvec(f - g))
+        x0 = self._x0(f, g)
         return self._direction(x0, jnp.zeros((), x0.dtype))
 
     def descent(self) -> Primal:
         """The direction for f = g = 0 and ρ = 1, which needs no further solve."""
         beta = -1 / self._schur
         return self._direction(beta * self._x1, beta)
+
+    def _x0(self, f: Array, g: Array) -> Array:
+        # The zero term orders this solve after x₁'s. Two batched LAPACK calls that run at once can
+        # each wait for the other's threads for ever (jaxlib 0.10, on two cores).
+        return self._solve_gram(self._design.rmatvec(f - g) + 0 * self._x1)
 
     def _direction(self, x: Array, beta: Array) -> Primal:
         fitted = self._design.matvec(x)

@@ -6,6 +6,7 @@
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxlinf.certificate import certify
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
-from jaxlinf.problem.conditioning import orthogonal_frame
+from jaxlinf.problem.conditioning import Frame, orthogonal_frame
 from jaxlinf.problem.options import MOST_ITERATIONS, Options
 from jaxlinf.problem.problem import Problem
 from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
@@ -44,14 +45,16 @@ def solve_auto(problem: Problem, options: Options) -> Solution:
     first = dataclasses.replace(first, status=jnp.where(trusted, first.status, Status.STALLED))
     if options.first_attempt_only:
         return first
-    return update_if(~trusted, lambda first: _retry(problem, first, tol, max_iter), first)
+    return update_if(
+        ~trusted, functools.partial(_retry, tol=tol, max_iter=max_iter), first, problem
+    )
 
 
-def _retry(problem: Problem, first: Solution, tol: Array, max_iter: Array | int) -> Solution:
+def _retry(first: Solution, problem: Problem, tol: Array, max_iter: Array | int) -> Solution:
     """Attempts 2 and 3, as trips of one loop so that their exchange steps are compiled once."""
     frame = orthogonal_frame(problem)
 
-    def go_through_interior(retry: _Retry) -> _Retry:
+    def go_through_interior(retry: _Retry, problem: Problem, frame: Frame) -> _Retry:
         budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)
         proposal = run_method(problem, frame, PredictorCorrector(), tol, budget).proposal
         best = _better(retry.best, certify(problem, frame, proposal, tol))
@@ -59,7 +62,7 @@ def _retry(problem: Problem, first: Solution, tol: Array, max_iter: Array | int)
 
     def make_attempt(retry: _Retry) -> _Retry:
         attempt, start, favoured, best, _ = update_if(
-            retry.attempt == 3, go_through_interior, retry
+            retry.attempt == 3, go_through_interior, retry, problem, frame
         )
         vertex = find_vertex(problem, frame, start, favoured, max_iter - best.iterations)
         best = _better(best, certify(problem, frame, vertex, tol))

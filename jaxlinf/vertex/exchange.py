@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlinf.arithmetic import combine, epsilon
+from jaxlinf.control import repeat_while
 from jaxlinf.packed import largest_signed, quick_argmax, unpack_signed
 from jaxlinf.vertex.basis import Basis, expand, pivot
 
@@ -15,14 +16,14 @@ SMALLEST_EXCESS = 2
 # In units of ε. Added to each multiplier in the ratio test, so that ties go to the largest pivot.
 TIE_BREAK = 1
 
-UNCHANGED = -1
+STILL_OPEN, UNCHANGED = -2, -1
 
 
 class _Loop(NamedTuple):
     table: Array
-    entered: Array  # For each slot, the signed place of the row that it took, or `UNCHANGED`.
+    entered: Array  # For each slot, the signed place of the row that it took, or one of those.
     worst: Array  # The signed place of the row that enters next.
-    steps: Array
+    steps_left: Array
 
 
 def exchange(
@@ -49,24 +50,24 @@ def exchange(
         terms = columns[:, place] * loop.table[:-1, -1]
         excess = jnp.abs(residual[place] - terms.sum()) - loop.table[-1, -1]
         rounding = epsilon(terms) * (jnp.abs(residual[place]) + jnp.abs(terms).sum())
-        return (excess > slack + SMALLEST_EXCESS * rounding) & (loop.steps < budget)
+        return (excess > slack + SMALLEST_EXCESS * rounding) & (loop.steps_left > 0)
 
     def step(loop: _Loop) -> _Loop:
         place, sign = unpack_signed(loop.worst, k, dtype)
         expansion = expand(loop.table, columns[:, place], residual[place], sign)
-        is_open = basis.is_open & (loop.entered == UNCHANGED)
+        is_open = loop.entered == STILL_OPEN
         slot = _leaving_slot(loop.table[-1, :-1], expansion[:-1], is_open, noise)
         table = pivot(loop.table, slot, expansion)
         entered = jnp.where(jnp.arange(len(table)) == slot, loop.worst, loop.entered)
-        return _Loop(table, entered, worst_row(table), loop.steps + 1)
+        return _Loop(table, entered, worst_row(table), loop.steps_left - 1)
 
     worst = worst_row(basis.table)
-    untouched = jnp.full(len(basis.rows), UNCHANGED, worst.dtype)
-    last = lax.while_loop(unfinished, step, _Loop(basis.table, untouched, worst, jnp.int32(0)))
+    untouched = jnp.where(basis.is_open, STILL_OPEN, UNCHANGED).astype(worst.dtype)
+    last = repeat_while(unfinished, step, _Loop(basis.table, untouched, worst, budget))
     places, signs = unpack_signed(last.entered, k, dtype)
-    kept = last.entered == UNCHANGED
+    kept = (last.entered == UNCHANGED) | (last.entered == STILL_OPEN)
     rows = jnp.where(kept, basis.rows, index[places])
-    return Basis(rows, jnp.where(kept, basis.signs, signs), last.table), last.steps
+    return Basis(rows, jnp.where(kept, basis.signs, signs), last.table), budget - last.steps_left
 
 
 def _leaving_slot(multipliers: Array, expansion: Array, is_open: Array, noise: Array) -> Array:
