@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax import export
 from judge import JAX_METHODS, METHODS, assert_optimal
 from problems import KINDS
 
@@ -97,6 +98,6 @@ def test_lowers_for_cuda_without_a_callback(method):
         return jaxlinf.fit(A, b, method=method).x
 
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(5000, M), (5000,)]]
-    program = jax.export.export(jax.jit(solve), platforms=["cuda"])(*shapes).mlir_module()
+    program = export.export(jax.jit(solve), platforms=["cuda"])(*shapes).mlir_module()
     assert "stablehlo.while" in program
     assert "callback" not in program.replace("without_a_callback", "")
