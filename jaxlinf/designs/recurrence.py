@@ -1,5 +1,6 @@
 """The two polynomial bases, as recurrences that hold a few vectors whatever the degree."""
 
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -11,8 +12,8 @@ from jaxlinf.arithmetic import LONGEST_FUSED_SUM, matmul
 Basis = Literal["chebyshev", "monomial"]
 BASES = ("chebyshev", "monomial")
 
-# Points that go through a whole recurrence together, while its vectors stay in the cache.
-CHUNK = 16_384
+# The most points that go through a whole recurrence together, while its vectors stay in the cache.
+LONGEST_CHUNK = 16_384
 
 
 def evaluate(basis: Basis, points: Array, coefficients: Array) -> Array:
@@ -32,20 +33,21 @@ def evaluate(basis: Basis, points: Array, coefficients: Array) -> Array:
         start: tuple[Array, ...] = (*_start(s), jnp.zeros_like(s))
         return lax.scan(add_term, start, coefficients, unroll=unroll)[0][-1]
 
-    if unroll or len(points) <= CHUNK:
+    size = _chunk_size(len(points))
+    if unroll or size == len(points):
         return on(points)
 
     def fill(values: Array, first: Array) -> tuple[Array, None]:
         # The last chunk slides back to fit, and overwrites equal values.
-        chunk = on(lax.dynamic_slice(points, (first,), (CHUNK,)))
+        chunk = on(lax.dynamic_slice(points, (first,), (size,)))
         return lax.dynamic_update_slice(values, chunk, (first,)), None
 
-    return lax.scan(fill, jnp.zeros_like(points), jnp.arange(0, len(points), CHUNK))[0]
+    return lax.scan(fill, jnp.zeros_like(points), jnp.arange(0, len(points), size))[0]
 
 
 def moments(basis: Basis, points: Array, measure: Array, count: int) -> Array:
     """Σᵢ measureᵢ·φₖ(sᵢ) for each k < count."""
-    n, size = len(points), min(len(points), CHUNK)
+    n, size = len(points), _chunk_size(len(points))
 
     def on_chunk(first: Array) -> Array:
         s, mass = (lax.dynamic_slice(values, (first,), (size,)) for values in (points, measure))
@@ -59,6 +61,11 @@ def moments(basis: Basis, points: Array, measure: Array, count: int) -> Array:
 def table(basis: Basis, points: Array, count: int) -> Array:
     """φₖ(sᵢ) in row i and column k."""
     return _map_functions(basis, points, count, lambda values: values).T
+
+
+def _chunk_size(n: int) -> int:
+    """Chunks of one size, as few as can be, and so with almost no overlap in the last."""
+    return math.ceil(n / max(math.ceil(n / LONGEST_CHUNK), 1))
 
 
 def _map_functions(basis: Basis, s: Array, count: int, function: Callable[[Array], Array]) -> Array:
