@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint bench bench-derivatives paper notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,13 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
+
+bench-derivatives: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks.derivatives
+
+# Runs the notebooks at full size, and stores their output in them.
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/python -m notebooks.refresh
 
 # DATA names the folder with FRED's DPRIME.csv and DFF.csv.
 paper: $(VENV)/has-bench

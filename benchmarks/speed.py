@@ -39,11 +39,15 @@ def draw(data: str, fits: int, n: int, m: int, seed: int) -> tuple[np.ndarray, n
     return chebvander(t, m - 1), rng.random((fits, n)).squeeze()
 
 
-def highs(A: np.ndarray, b: np.ndarray) -> Callable[[], float]:
-    """A call that solves the LP which a user would write, with SciPy's defaults."""
+def linear_program(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cost, rows and bounds of the LP in (x, β) which a user would write."""
     n, m = A.shape
-    rows = np.block([[A, -np.ones((n, 1))], [-A, -np.ones((n, 1))]])
-    return lambda: linprog(np.eye(m + 1)[m], rows, np.r_[b, -b], bounds=(None, None)).fun
+    return np.eye(m + 1)[m], np.block([[A, -np.ones((n, 1))], [-A, -np.ones((n, 1))]]), np.r_[b, -b]
+
+
+def highs(A: np.ndarray, b: np.ndarray) -> Callable[[], object]:
+    """A call that solves that LP with SciPy's defaults."""
+    return functools.partial(linprog, *linear_program(A, b), bounds=(None, None))
 
 
 def measure(data: str, fits: int, n: int, m: int) -> str:

@@ -3,6 +3,7 @@
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -48,3 +49,12 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+@jax.custom_jvp
+def finite_part(values: Array) -> Array:
+    """The values with 0 for NaN and inf. Derivatives pass through, at no cost."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+finite_part.defjvp(lambda primals, tangents: (finite_part(*primals), tangents[0]))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import epsilon, matmul, ratio
+from jaxlinf.arithmetic import accurate_sum, epsilon, matmul, ratio
+from jaxlinf.central_path import Barrier
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.problem.conditioning import Frame
@@ -27,6 +28,9 @@ FEASIBILITY_ALLOWANCE = 16
 
 # An allowance this many times both the tolerance and the rounding of b is the fault of A.
 FAR_LARGER = 16
+
+# In allowances. On the central path the slacks are updated step by step, and never recomputed.
+SLACK_DRIFT = 4
 
 
 class Proposal(NamedTuple):
@@ -54,22 +58,9 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     dual, lower_bound = _lower_bound(problem, proposal, column_size)
     lower_bound = jnp.minimum(lower_bound, beta)
 
-    eps, b_size = epsilon(b), jnp.abs(b).max()
     allowance = rounding_allowance(rows, b, x)
-    closed = jnp.isfinite(beta) & (beta - lower_bound <= tol * beta + allowance)
-    expected = jnp.maximum(tol * beta, ROUNDING_ALLOWANCE * eps * b_size)
-    # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
-    meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
-    # XLA flushes subnormal numbers to zero, so near them a residual is not accurate to ε.
-    meaningless |= (b_size > 0) & (allowance < jnp.finfo(b.dtype).tiny)
-    status = first_that_holds(
-        (False if frame is None else ~frame.finite, Status.NON_FINITE),
-        (closed & ~meaningless & (allowance <= FAR_LARGER * expected), Status.SOLVED),
-        (closed & ~meaningless, Status.SOLVED_TO_ROUNDING),
-        (proposal.ending == Status.ITERATION_LIMIT, Status.ITERATION_LIMIT),
-        (meaningless, Status.ILL_CONDITIONED),
-        otherwise=proposal.ending,
-    )
+    closed = beta - lower_bound <= tol * beta + allowance
+    status = _status(closed, beta, jnp.abs(b).max(), allowance, tol, frame, proposal.ending)
     return Solution(
         x=x,
         beta=beta,
@@ -84,6 +75,76 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     )
 
 
+def certify_central(
+    problem: Problem, frame: Frame, proposal: Proposal, beta: Array, barrier: Barrier, tol: Array
+) -> Solution:
+    """Judge a proposal with its own β as the barrier's point of the central path.
+
+    β and λ fix y, z, u and v by u·y = v·z = μ. It remains that y and z are feasible, and that u and
+    v are the slacks of x.
+    """
+    x, largest, _ = proposal.point
+    # Every row is tested, so the sizes are those of all rows.
+    b_size = jnp.abs(problem.b).max() + beta
+    allowance = rounding_allowance(frame.column_size[None], b_size, x)
+
+    dual, residual = proposal.dual, problem.residual(x)
+    total = barrier.multiplier_sum(dual, beta)
+    central_residual = beta * ratio(dual, total)
+    slack = beta - jnp.abs(central_residual)
+    feasible = _is_balanced(accurate_rmatvec(problem.design, dual), 1, frame.column_size)
+    reached = (
+        feasible
+        & (jnp.abs(accurate_sum(total) - 1) <= tol + FEASIBILITY_ALLOWANCE * epsilon(x))
+        & (jnp.abs(residual - central_residual) <= tol * slack + SLACK_DRIFT * allowance).all()
+    )
+    beta = jnp.maximum(beta, largest)
+    dual = jnp.where(feasible, dual / jnp.maximum(jnp.abs(dual).sum(), 1), 0)
+    return Solution(
+        x=x,
+        beta=beta,
+        lower_bound=jnp.minimum((dual * residual).sum(), beta),
+        dual=dual,
+        support=proposal.support,
+        rank=frame.rank,
+        status=_status(reached, beta, b_size, allowance, tol, frame, proposal.ending),
+        iterations=proposal.iterations,
+    )
+
+
+def _status(
+    closed: Array,
+    beta: Array,
+    b_size: Array,
+    allowance: Array,
+    tol: Array,
+    frame: Frame | None,
+    ending: Array,
+) -> Array:
+    """What a test that was passed with this allowance for rounding is worth."""
+    eps = epsilon(beta)
+    expected = jnp.maximum(tol * beta, ROUNDING_ALLOWANCE * eps * b_size)
+    # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
+    meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
+    # XLA flushes subnormal numbers to zero, so near them a residual is not accurate to ε.
+    meaningless |= (b_size > 0) & (allowance < jnp.finfo(beta.dtype).tiny)
+    proved = closed & jnp.isfinite(beta) & ~meaningless
+    return first_that_holds(
+        (False if frame is None else ~frame.finite, Status.NON_FINITE),
+        (proved & (allowance <= FAR_LARGER * expected), Status.SOLVED),
+        (proved, Status.SOLVED_TO_ROUNDING),
+        (ending == Status.ITERATION_LIMIT, Status.ITERATION_LIMIT),
+        (meaningless, Status.ILL_CONDITIONED),
+        otherwise=ending,
+    )
+
+
+def _is_balanced(imbalance: Array, norm: Array | float, column_size: Array) -> Array:
+    """Whether Aᵀλ is 0 as far as rounding can tell, for multipliers that add up to `norm`."""
+    allowed = FEASIBILITY_ALLOWANCE * epsilon(imbalance) * norm * column_size
+    return (jnp.abs(imbalance) <= allowed).all()
+
+
 def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tuple[Array, Array]:
     """λ on all rows and the bound that it proves, or zeros if it proves nothing."""
     x, dual = proposal.point.x, proposal.dual
@@ -95,8 +156,8 @@ def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tu
         residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
     norm = jnp.abs(dual).sum()
     bound = ratio((dual * residual).sum(), norm)
-    feasible = jnp.abs(imbalance) <= FEASIBILITY_ALLOWANCE * epsilon(x) * norm * column_size
-    proves = feasible.all() & (bound > 0) & jnp.isfinite(proposal.point.beta)
+    feasible = _is_balanced(imbalance, norm, column_size)
+    proves = feasible & (bound > 0) & jnp.isfinite(proposal.point.beta)
     dual = jnp.where(proves, ratio(dual, norm), 0)
     if proposal.dual_on_support:
         dual = jnp.zeros_like(problem.b).at[proposal.support].add(dual)

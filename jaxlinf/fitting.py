@@ -1,14 +1,13 @@
 """`fit`: the entry point for a stored matrix."""
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlinf.designs.dense import Dense
+from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.paper import PaperPreset
-from jaxlinf.pipeline import for_each_column, run, solve
 from jaxlinf.problem.inputs import read_system
-from jaxlinf.problem.options import Method, Options, read_options
+from jaxlinf.problem.model import Data, Matrix
+from jaxlinf.problem.options import Method, read_options
 from jaxlinf.solution import Solution
 
 
@@ -21,12 +20,13 @@ def fit(
     tol: float | Array | None = None,
     max_iter: int | Array | None = None,
     crossover: bool = True,
+    smoothing: float | Array | None = None,
     history: bool = False,
 ) -> Solution:
     """Minimise max |weights · (b − A x)| over x, and certify the result.
 
-    Works under `jit` and `vmap`. A wrong shape, type or option raises. A wrong value, such as NaN
-    or a negative weight, is reported in `status`.
+    Works under `jit` and `vmap`, and is differentiable in A, b and the weights. A wrong shape, type
+    or option raises. A wrong value, such as NaN or a negative weight, is reported in `status`.
 
     Args:
         A: The design, (n, m).
@@ -42,6 +42,9 @@ def fit(
             bounds. May be traced.
         crossover: Move from a named method's last iterate to the optimal vertex. "auto" aims for
             a vertex either way.
+        smoothing: A gap s > 0, in the units of b. Returns the point of the central path with that
+            gap, which is smooth in every row, in place of the optimum. For "auto", "primal_dual"
+            and "predictor_corrector". May be traced.
         history: Record a named method's bounds after each iteration, in `solution.history`.
 
     Returns:
@@ -56,10 +59,6 @@ def fit(
         >>> print(solution.x.round(6), solution.beta.round(6), solution.support)
         [-0.125  1.   ] 0.125 [  0  50 100]
     """
-    options = read_options(method, tol, max_iter, crossover, history)
-    return run(_fit, read_system(A, b, weights), options)
-
-
-@jax.jit
-def _fit(A: Array, b: Array, weights: Array | None, options: Options) -> Solution:
-    return for_each_column(lambda b, w: solve(Dense(A, w), b, w, options), b, weights)
+    options = read_options(method, tol, max_iter, crossover, smoothing, history)
+    matrix, rhs, factors = read_system(A, b, weights)
+    return run_differentiably(Data(Matrix(matrix), rhs, factors), options)

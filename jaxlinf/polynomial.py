@@ -62,7 +62,15 @@ def _values(polynomial: Polynomial, t: Array) -> Array:
     t = t.astype(jnp.result_type(t, polynomial.coef))
 
     def on_all_points(coef: Array, domain: Array) -> Array:
-        return evaluate(polynomial.basis, to_window(t.ravel(), domain), coef).reshape(t.shape)
+        # NaN from a failed fit or a missing t goes round the arithmetic, so that masking the values
+        # also masks their derivatives.
+        known = jnp.isfinite(coef).all() & jnp.isfinite(to_window(domain[0], domain))
+        coef, domain = jnp.where(known, coef, 0), jnp.where(known, domain, jnp.array([-1, 1]))
+        missing = jnp.isnan(t)
+        values = evaluate(
+            polynomial.basis, to_window(jnp.where(missing, 0, t).ravel(), domain), coef
+        )
+        return jnp.where(known & ~missing, values.reshape(t.shape), jnp.nan)
 
     return _for_each(polynomial, on_all_points)
 

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     NEGATIVE_WEIGHT = 6
     STOPPED_BY_PAPER_RULE = 7
+    INVALID_SMOOTHING = 8
 
 
 MESSAGES = {
@@ -32,7 +33,7 @@ MESSAGES = {
     Status.STALLED: (
         "The method stopped making progress before the gap closed. x is the best so far, and the "
         "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
-        "basis='chebyshev'), or loosen tol."
+        "basis='chebyshev'), loosen tol, or raise smoothing if it is set."
     ),
     Status.ILL_CONDITIONED: (
         "No fit could be certified: the columns are too close to dependent for this method and "
@@ -47,6 +48,10 @@ MESSAGES = {
     Status.STOPPED_BY_PAPER_RULE: (
         "The paper's stopping rule ended the run before the gap closed. The optimum lies between "
         "lower_bound and beta. For a certified fit, name the method without PaperPreset."
+    ),
+    Status.INVALID_SMOOTHING: (
+        "smoothing is 0, negative, NaN or inf in the precision of the fit. It must be a positive "
+        "gap in the units of b, or None for the exact fit."
     ),
 }
 

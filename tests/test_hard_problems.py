@@ -103,3 +103,11 @@ def test_published_optima(function, interval, degree, published, digits):
     t = np.linspace(*interval, 20_001)
     solution = jaxlinf.fit(powers(t, degree + 1), function(t)).check()
     np.testing.assert_allclose(solution.beta, published, rtol=10.0**-digits)
+
+
+def test_an_intercept_beside_every_dummy_is_dependent_however_many_the_rows():
+    # Sums of equal terms round one way, which a single QR factorisation takes for a direction.
+    A, b = KINDS["dummies"](np.random.default_rng(0), 20_001, 3)
+    solution = jaxlinf.fit(A, b, method="simplex")
+    assert solution.rank == 2
+    assert_optimal(A, b, solution)

@@ -72,17 +72,6 @@ def test_constants_under_jit_get_every_attempt():
     assert_optimal(A, b, jax.jit(lambda: jaxlinf.fit(A, b))())
 
 
-def test_a_derivative_is_refused_and_never_wrong():
-    A, b = KINDS["gaussian"](np.random.default_rng(0), N, M)
-    for differentiate in (jax.grad, jax.jacfwd):
-        with pytest.raises(NotImplementedError, match="stop_gradient"):
-            differentiate(lambda b: jaxlinf.fit(A, b).beta)(b)
-    gradient = jax.grad(lambda b: jaxlinf.fit(A, jax.lax.stop_gradient(b)).dual @ b)(b)
-    nudge = 1e-7 * np.random.default_rng(1).normal(size=N)
-    change = jaxlinf.fit(A, b + nudge).beta - jaxlinf.fit(A, b).beta
-    np.testing.assert_allclose(gradient @ nudge, change, rtol=1e-6)
-
-
 def test_one_shape_compiles_once(caplog):
     rng = np.random.default_rng(0)
     with jax.log_compiles():

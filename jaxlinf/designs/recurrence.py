@@ -1,11 +1,14 @@
 """The two polynomial bases, as recurrences that hold a few vectors whatever the degree."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxlinf.arithmetic import LONGEST_FUSED_SUM, matmul
 
@@ -16,12 +19,32 @@ BASES = ("chebyshev", "monomial")
 LONGEST_CHUNK = 16_384
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def evaluate(basis: Basis, points: Array, coefficients: Array) -> Array:
     """Σₖ cₖ·φₖ(s) at each point.
 
     It runs forwards, not by Clenshaw's or Horner's rule, so that each φₖ is rounded as in `table`:
     a fit's residual is then the same whether its rows are stored or not.
     """
+    return _sum_series(basis, points, coefficients)
+
+
+@functools.partial(evaluate.defjvp, symbolic_zeros=True)
+def _evaluate_tangent(
+    basis: Basis, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The slope is found forwards. Reverse mode would otherwise keep every φₖ to find it."""
+    (points, coefficients), (d_points, d_coefficients) = primals, tangents
+    terms = []
+    if not isinstance(d_points, SymbolicZero):
+        series = functools.partial(_sum_series, basis, coefficients=coefficients)
+        terms.append(jax.jvp(series, (points,), (jnp.ones_like(points),))[1] * d_points)
+    if not isinstance(d_coefficients, SymbolicZero):
+        terms.append(_sum_series(basis, points, d_coefficients))
+    return evaluate(basis, points, coefficients), sum(terms, jnp.zeros_like(points))
+
+
+def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
     # Unrolled, a short sum is one pass over the points. A long one would keep every φₖ.
     unroll = len(coefficients) <= LONGEST_FUSED_SUM
 

@@ -48,7 +48,7 @@ def iterate(
 
     def step(loop: _Loop) -> _Loop:
         state, iterations = method.step(*problem, loop.state), loop.iterations + 1
-        new, old = _bounds(problem, state), loop.best
+        new, old = bounds_of(problem, state), loop.best
         # Comparisons with NaN fail, so a broken step leaves the last good iterate in place.
         x, upper = select(new.upper <= old.upper, (new.x, new.upper), (old.x, old.upper))
         dual, lower = select(new.lower >= old.lower, (new.dual, new.lower), (old.dual, old.lower))
@@ -77,7 +77,7 @@ def project(design: Design, dual: Array, imbalance: Array) -> Array:
     return dual - design.matvec(imbalance / len(dual))
 
 
-def _bounds(problem: Problem, state: State) -> Bounds:
+def bounds_of(problem: Problem, state: State) -> Bounds:
     residual = problem.residual(state.w.x)
     # An iterate's λ is only nearly feasible, and as it stands may overstate the bound.
     dual = state.y - state.z

@@ -1,10 +1,14 @@
 """The steps that the primal-dual and predictor-corrector methods have in common."""
 
+import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.central_path import Barrier
+from jaxlinf.designs.design import Design
+from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.state import Primal, State, advance, complementarity, to_boundary
 
@@ -15,9 +19,25 @@ class Direction(NamedTuple):
     z: Array
 
 
-def paper_mu(state: State) -> Array:
+class PathFollowing(InteriorMethod):
+    """A method that follows the central path u·y = v·z = μ, and so can stop at any point of it."""
+
+    def _step(self, design: Design, state: State) -> State:
+        return self._follow(design, state, Barrier(rows=True, n=len(state.y)))
+
+    @abc.abstractmethod
+    def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
+        """A step towards the barrier's point of the path."""
+
+
+def mean_product(state: State, barrier: Barrier) -> Array:
+    """γ/2n."""
+    return complementarity(state.w, state.y, state.z) / (2 * barrier.n)
+
+
+def paper_mu(state: State, barrier: Barrier) -> Array:
     """μ = γ/(2n)^1.5."""
-    return complementarity(state.w, state.y, state.z) / (2 * len(state.y)) ** 1.5
+    return mean_product(state, barrier) / (2 * barrier.n) ** 0.5
 
 
 def affine_direction(system: NewtonSystem, state: State) -> Direction:

@@ -5,14 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.central_path import Barrier
 from jaxlinf.designs.design import Design
-from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.path_following import (
     Direction,
+    PathFollowing,
     affine_direction,
     direction_towards,
     longest_steps,
+    mean_product,
     paper_mu,
     take_step,
 )
@@ -20,7 +22,7 @@ from jaxlinf.interior.state import State, advance, complementarity
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PredictorCorrector(InteriorMethod):
+class PredictorCorrector(PathFollowing):
     """A Newton step towards u·y = v·z = μ, corrected by the affine step's second-order terms.
 
     Attributes:
@@ -31,23 +33,27 @@ class PredictorCorrector(InteriorMethod):
     tau: float = 0.95
     adaptive_mu: bool = True
 
-    def _step(self, design: Design, state: State) -> State:
+    def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
         w, y, z, _ = state
         system = NewtonSystem(design, y / w.u, z / w.v)
         predictor = affine_direction(system, state)
-        mu = _mehrotra_mu(state, predictor) if self.adaptive_mu else paper_mu(state)
-        corrector = direction_towards(
-            system, state, mu - predictor.w.u * predictor.y, mu - predictor.w.v * predictor.z
+        wanted = (
+            _mehrotra_share(state, predictor) * mean_product(state, barrier)
+            if self.adaptive_mu
+            else paper_mu(state, barrier)
         )
-        return take_step(state, corrector, self.tau, mu)
+        mu, products = barrier.aim(wanted)
+        # At the least μ the predictor is not a step that will be taken, and its terms would bias.
+        terms = predictor.w.u * predictor.y, predictor.w.v * predictor.z
+        uy, vz = (products - jnp.where(mu > wanted, 0, term) for term in terms)
+        return take_step(state, direction_towards(system, state, uy, vz), self.tau, mu)
 
 
-def _mehrotra_mu(state: State, predictor: Direction) -> Array:
+def _mehrotra_share(state: State, predictor: Direction) -> Array:
     """Centre little where the affine step alone would close most of the gap."""
     w, y, z, _ = state
     primal, dual = (jnp.minimum(1, alpha) for alpha in longest_steps(state, predictor))
-    gap = complementarity(w, y, z)
     predicted = complementarity(
         advance(w, primal, predictor.w), y + dual * predictor.y, z + dual * predictor.z
     )
-    return (predicted / gap) ** 3 * gap / (2 * len(y))
+    return (predicted / complementarity(w, y, z)) ** 3

@@ -5,15 +5,21 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.central_path import Barrier
 from jaxlinf.designs.design import Design
-from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.newton import NewtonSystem
-from jaxlinf.interior.path_following import direction_towards, paper_mu, take_step
-from jaxlinf.interior.state import State, complementarity
+from jaxlinf.interior.path_following import (
+    PathFollowing,
+    direction_towards,
+    mean_product,
+    paper_mu,
+    take_step,
+)
+from jaxlinf.interior.state import State
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PrimalDual(InteriorMethod):
+class PrimalDual(PathFollowing):
     """One Newton step towards u·y = v·z = μ.
 
     Attributes:
@@ -25,18 +31,19 @@ class PrimalDual(InteriorMethod):
     tau: float = 0.95
     adaptive_mu: bool = True
 
-    def _step(self, design: Design, state: State) -> State:
+    def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
         w, y, z, _ = state
         system = NewtonSystem(design, y / w.u, z / w.v)
-        mu = paper_mu(state)
+        mu = paper_mu(state, barrier)
         if self.adaptive_mu:
-            mu = jnp.maximum(mu, _centrality_mu(state))
-        return take_step(state, direction_towards(system, state, mu, mu), self.tau, mu)
+            mu = jnp.maximum(mu, _centrality_mu(state, barrier))
+        mu, products = barrier.aim(mu)
+        return take_step(state, direction_towards(system, state, products, products), self.tau, mu)
 
 
-def _centrality_mu(state: State) -> Array:
+def _centrality_mu(state: State, barrier: Barrier) -> Array:
     """Vanderbei and Shanno's rule: up to 0.8 of the mean product, as the least falls behind it."""
     w, y, z, _ = state
-    mean = complementarity(w, y, z) / (2 * len(y))
-    least = jnp.minimum(w.u * y, w.v * z).min()
+    mean = mean_product(state, barrier)
+    least = jnp.where(barrier.rows, jnp.minimum(w.u * y, w.v * z), jnp.inf).min()
     return 0.1 * jnp.minimum(0.05 * (mean - least) / least, 2) ** 3 * mean

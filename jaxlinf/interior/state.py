@@ -50,7 +50,8 @@ def advance(w: Primal, alpha: Array | float, direction: Primal) -> Primal:
 
 def to_boundary(p: Array, dp: Array, q: Array, dq: Array) -> Array:
     """The longest step that keeps p + α·Δp and q + α·Δq nonnegative."""
-    fastest = jnp.maximum(-dp / p, -dq / q).max()
+    # Rows that have left the barrier have p = Δp = 0.
+    fastest = jnp.maximum(jnp.where(dp == 0, 0, -dp / p), jnp.where(dq == 0, 0, -dq / q)).max()
     return 1 / jnp.maximum(fastest, jnp.finfo(p.dtype).tiny)
 
 

@@ -5,13 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import epsilon, matmul, ratio
+from jaxlinf.arithmetic import epsilon, finite_part, matmul, ratio
+from jaxlinf.control import update_if
 from jaxlinf.designs.blocks import map_blocks, merge_triangles
 from jaxlinf.problem.problem import Problem
 
 # In units of ε. A direction whose singular value is smaller than this, relative to the largest
 # with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
 RANK_THRESHOLD = 32
+
+# With no more rows, rounding in the factorisation stays far below that threshold.
+MOST_ROWS_FOR_ONE_PASS = 128
+
+Pair = tuple[Array, Array]
 
 
 class Frame(NamedTuple):
@@ -49,9 +55,15 @@ def orthogonal_frame(problem: Problem) -> Frame:
     length = jnp.linalg.norm(triangle, axis=0)
     unit_columns = ratio(triangle, length)
     # LAPACK's iteration need not end on NaN.
-    unit_columns = jnp.where(jnp.isfinite(unit_columns), unit_columns, 0)
-    _, singular, directions = jnp.linalg.svd(unit_columns)
-    kept = singular > RANK_THRESHOLD * epsilon(singular) * singular[0]
+    _, singular, directions = jnp.linalg.svd(finite_part(unit_columns))
+    noise = RANK_THRESHOLD * epsilon(singular) * singular[0]
+    if n > MOST_ROWS_FOR_ONE_PASS:
+        doubtful = ((singular > noise) & (singular < epsilon(singular) ** 0.5 * singular[0])).any()
+        units = ratio(1, column_size), ratio(1, length)
+        singular, directions = update_if(
+            doubtful & finite, _refine, (singular, directions), problem, units
+        )
+    kept = singular > noise
     singular = jnp.where(kept, singular, 0)
     root_mean_square = column_size * (length / n**0.5)
     return Frame(
@@ -63,14 +75,33 @@ def orthogonal_frame(problem: Problem) -> Frame:
     )
 
 
-def condition(problem: Problem, frame: Frame) -> Conditioned:
-    """Remove the units and the offset of b, and the units and the correlation of the columns."""
+def condition(problem: Problem, frame: Frame, margin: Array | float = 0.0) -> Conditioned:
+    """Remove the units and the offset of b, and the units and the correlation of the columns.
+
+    The unit is the least-squares fit's largest residual, plus the margin.
+    """
     design = problem.design.transformed(frame.transform, frame.inverse)
     origin = matmul(frame.transform, design.rmatvec(problem.b / len(problem.b)))
     residual = problem.residual(origin)
-    size = jnp.abs(residual).max()
+    size = jnp.abs(residual).max() + margin
     scale = jnp.where(size > 0, size, 1)
     return Conditioned(Problem(design, residual / scale), frame.transform, origin, scale)
+
+
+def _refine(svd: Pair, problem: Problem, units: Pair) -> Pair:
+    """The singular values and vectors again, from A in the coordinates of the first answer.
+
+    Rounding in a QR factorisation grows with the rows where entries repeat, as in an intercept and
+    a full set of dummies, and can pass for a weak direction. Here it is relative to that direction.
+    """
+    _, directions = svd
+
+    def triangle(rows: Array, _: Array) -> Array:
+        return jnp.linalg.qr(matmul(rows * units[0] * units[1], directions.T), mode="r")
+
+    merged = merge_triangles(map_blocks(problem.design, triangle))
+    _, singular, rotation = jnp.linalg.svd(finite_part(merged))
+    return singular, matmul(rotation, directions)
 
 
 def _triangle(problem: Problem) -> tuple[Array, Array, Array]:

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import typing
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ AnyArray = Array | np.ndarray
 MOST_ROWS = 2**31 - 2**24
 
 
-def read_system(A: Any, b: Any, weights: Any) -> tuple[AnyArray, AnyArray, AnyArray | None]:
+def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | None]:
     """A, b and the weights, checked against each other. Masked entries become weights of 0."""
     matrix = read_array(A, "A")
     if matrix.ndim != 2:
@@ -32,7 +33,7 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[AnyArray, AnyArray, AnyAr
 
 def read_observations(
     name: str, given: Any, rows: AnyArray, b: Any, weights: Any
-) -> tuple[AnyArray, AnyArray, AnyArray | None]:
+) -> tuple[Array, Array, Array | None]:
     """Check b and the weights against `rows`, read from the argument `given`, and cast all."""
     n, rhs = len(rows), read_array(b, "b")
     if not 0 < n <= MOST_ROWS:
@@ -73,10 +74,13 @@ def read_array(value: Any, name: str) -> AnyArray:
     return value
 
 
-def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
-    """The array in the given dtype, untouched if it has it already."""
+def cast(array: AnyArray, dtype: np.dtype) -> Array:
+    """The array in the given dtype, untouched if it has it already.
+
+    A NumPy array stays one until a jitted program takes it, which is faster than converting it.
+    """
     weak = getattr(array, "weak_type", False)
-    return array if array.dtype == dtype and not weak else array.astype(dtype)
+    return typing.cast(Array, array if array.dtype == dtype and not weak else array.astype(dtype))
 
 
 def _from_host(value: Any) -> AnyArray:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.history import History, blank_history
 from jaxlinf.interior.dual_affine import DualAffine
 from jaxlinf.interior.method import InteriorMethod
+from jaxlinf.interior.path_following import PathFollowing
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.interior.primal_affine import PrimalAffine
 from jaxlinf.interior.primal_dual import PrimalDual
@@ -45,10 +47,24 @@ class Options:
     crossover: bool = dataclasses.field(metadata=STATIC)
     tol: Any
     max_iter: Any
+    smoothing: Any
     history: bool = dataclasses.field(default=False, metadata=STATIC)
     history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
     stop_as_paper: bool = dataclasses.field(default=False, metadata=STATIC)
     first_attempt_only: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @property
+    def makes_attempts(self) -> bool:
+        """Whether the route is that of "auto" to a vertex."""
+        return self.method is None and self.smoothing is None
+
+    def limit(self, default: int) -> Array | int:
+        return default if self.max_iter is None else self.max_iter
+
+    def blank_history(self, default_limit: int, dtype: np.dtype) -> History | None:
+        """Room for the start and for each iteration, if a history is asked for."""
+        longest = default_limit if self.history_limit is None else self.history_limit
+        return blank_history(longest + 1, dtype) if self.history else None
 
     def method_tol(self, dtype: np.dtype) -> Array:
         """The gap at which a named method stops: by default the paper's √ε."""
@@ -61,11 +77,19 @@ class Options:
         return self.method_tol(dtype)
 
 
-def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any, history: Any) -> Options:
+def read_options(
+    method: Any, tol: Any, max_iter: Any, crossover: Any, smoothing: Any, history: Any
+) -> Options:
     """Check the keywords. Traced values are checked for shape and type only."""
     crossover, history = read_flag(crossover, "crossover"), read_flag(history, "history")
-    as_paper = isinstance(method, PaperPreset)
+    as_paper, given = isinstance(method, PaperPreset), method
     method = PAPER_METHODS[method.name] if as_paper else _read_method(method)
+    smoothing = _read_smoothing(smoothing)
+    if smoothing is not None and (as_paper or not isinstance(method, PathFollowing | None)):
+        raise ValueError(
+            f"smoothing asks for a point of the central path, which method={given!r} does not "
+            "follow. Use 'auto', 'predictor_corrector' or 'primal_dual'."
+        )
     if history and method is None:
         raise ValueError(
             "history needs a named method: the steps of method='auto' see only a few rows, "
@@ -83,7 +107,8 @@ def read_options(method: Any, tol: Any, max_iter: Any, crossover: Any, history: 
         max_iter = min(max_iter, MOST_ITERATIONS)
     # Only a history's length makes the program depend on the limit.
     limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
-    return Options(method, crossover and not as_paper, tol, max_iter, history, limit, as_paper)
+    crossover = crossover and not as_paper
+    return Options(method, crossover, tol, max_iter, smoothing, history, limit, as_paper)
 
 
 def read_flag(value: Any, name: str) -> bool:
@@ -102,6 +127,18 @@ def _read_method(method: Any) -> Method | None:
         f"method must be one of {', '.join(map(repr, NAMED_METHODS))}, or an object such as "
         f"jaxlinf.PrimalDual(tau=0.9), not {method!r}."
     )
+
+
+def _read_smoothing(smoothing: Any) -> Any:
+    smoothing = _read_scalar(smoothing, "smoothing", "iuf", "a number")
+    if not isinstance(smoothing, int | float):
+        return smoothing
+    if not 0 < smoothing < math.inf:
+        raise ValueError(
+            f"smoothing must be a positive gap in the units of b, or None for the exact fit, "
+            f"not {smoothing}."
+        )
+    return float(smoothing)
 
 
 def _read_scalar(value: Any, name: str, kinds: str, description: str) -> Any:

@@ -37,7 +37,7 @@ class _Retry(NamedTuple):
 def solve_auto(problem: Problem, options: Options) -> Solution:
     """Make attempts until one is certified."""
     tol = options.final_tol(problem.b.dtype)
-    max_iter = MOST_ITERATIONS if options.max_iter is None else options.max_iter
+    max_iter = options.limit(MOST_ITERATIONS)
     vertex = find_vertex(problem, None, cold_start(problem), None, max_iter)
     first = certify(problem, None, vertex, tol)
     # Until the rank is revealed, a large allowance for rounding may hide a dependent column.

@@ -13,7 +13,7 @@ from jaxlinf.certificate import Proposal, certify, rounding_allowance
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.history import History, blank_history
+from jaxlinf.history import History
 from jaxlinf.interior.driver import iterate, project
 from jaxlinf.method_run import Limits
 from jaxlinf.numpy_methods import NumpyMethod, Simplex, call_back
@@ -46,14 +46,13 @@ def solve_named(problem: Problem, method: Method, options: Options) -> Solution:
     (_, m), dtype = problem.design.shape, problem.b.dtype
     frame = orthogonal_frame(problem)
     default_limit = DEFAULT_MAX_ITER * (m + 1 if isinstance(method, Simplex) else 1)
-    longest = default_limit if options.history_limit is None else options.history_limit
     proposal, near_optimum, history = run_method(
         problem,
         frame,
         method,
         options.method_tol(dtype),
-        max_iter=default_limit if options.max_iter is None else options.max_iter,
-        history=blank_history(longest + 1, dtype) if options.history else None,
+        max_iter=options.limit(default_limit),
+        history=options.blank_history(default_limit, dtype),
         stop_as_paper=options.stop_as_paper,
     )
     tol = options.final_tol(dtype)
@@ -96,7 +95,7 @@ def run_method(
         best = best._replace(dual=project(design, best.dual, accurate_rmatvec(design, best.dual)))
     proposal = Proposal(
         point=sweep(problem, conditioned.restore(best.x)),
-        support=_largest_multipliers(best.dual, count=len(best.x) + 1),
+        support=largest_multipliers(best.dual, count=len(best.x) + 1),
         dual=best.dual,
         dual_on_support=False,
         iterations=run.iterations,
@@ -111,6 +110,6 @@ def run_method(
     )
 
 
-def _largest_multipliers(dual: Array, count: int) -> Array:
+def largest_multipliers(dual: Array, count: int) -> Array:
     size, rows = lax.top_k(jnp.pad(jnp.abs(dual), (0, max(count - len(dual), 0))), count)
     return jnp.where(size > 0, rows, NO_ROW)

@@ -1,0 +1,1 @@
+"""Derivatives of a fit, from the equations that hold at its solution."""

@@ -1,0 +1,83 @@
+"""One solved fit, and a direction in which its data moves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlinf.arithmetic import finite_part
+from jaxlinf.control import update_if
+from jaxlinf.problem.conditioning import Frame, orthogonal_frame
+from jaxlinf.problem.model import Data
+from jaxlinf.problem.problem import Problem
+from jaxlinf.solution import Solution
+
+Result = TypeVar("Result")
+
+
+class MovingFit(NamedTuple):
+    """`data`, `x`, `beta` and `dual` are finite, even for a failed fit, and differentiable in turn.
+
+    `frozen_problem` and `frozen` are the problem and the solution as constants. They serve for
+    choices and factorisations, on which no derivative depends.
+    """
+
+    data: Data
+    change: Data  # None in place of each array that stands still.
+    x: Array
+    beta: Array
+    dual: Array
+    frozen_problem: Problem
+    frozen: Solution
+
+    @property
+    def success(self) -> Array:
+        return self.frozen.success
+
+    def along(self, function: Callable[[Data], Result]) -> Result:
+        """The derivative of a function of the data, in the direction of the change."""
+        leaves = jax.tree.leaves(self.data)
+        structure: Any = jax.tree.structure(self.data)
+        changes = structure.flatten_up_to(self.change)
+        moving = {place: change for place, change in enumerate(changes) if change is not None}
+
+        def of_moving(values: dict[int, Array]) -> Result:
+            merged = [values.get(place, leaf) for place, leaf in enumerate(leaves)]
+            return function(structure.unflatten(merged))
+
+        return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))[1]
+
+    def residual_change(self) -> Array:
+        """g = db − dA·x, for the weighted rows."""
+        return self.along(lambda data: data.problem().residual(self.x))
+
+    def frame_if(self, needed: Array) -> Frame:
+        """The solver's own frame where it is needed, else zeros.
+
+        Waiting for the solution also keeps these LAPACK calls from running beside the solver's.
+        """
+        shapes = jax.eval_shape(orthogonal_frame, self.frozen_problem)
+        blank = jax.tree.map(jnp.zeros_like, shapes)
+        return update_if(
+            needed & self.success,
+            lambda _, problem: orthogonal_frame(problem),
+            blank,
+            self.frozen_problem,
+        )
+
+
+def moving_fit(data: Data, change: Data, solution: Solution) -> MovingFit:
+    """Replace each NaN, since reverse mode would multiply it by 0 and add it to shared arrays."""
+    success = solution.success
+    b, weights = jax.tree.map(finite_part, (data.b, data.weights))
+    return MovingFit(
+        Data(data.model.made_finite(success), b, weights),
+        change,
+        x=jnp.where(success, solution.x, 0),
+        beta=jnp.where(success, solution.beta, 1),
+        dual=jnp.where(success, solution.dual, 0),
+        frozen_problem=lax.stop_gradient(data).problem(),
+        frozen=lax.stop_gradient(solution),
+    )

@@ -1,0 +1,78 @@
+"""The one derivative rule around every method. No iteration is ever differentiated.
+
+The rule calls the function that it belongs to, and builds its tangents from that solution's own
+differentiable fields. So it serves forward and reverse mode, at any order.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxlinf.derivatives.at_central_point import central_tangents
+from jaxlinf.derivatives.at_vertex import vertex_tangents
+from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
+from jaxlinf.pipeline import is_traced, run
+from jaxlinf.problem.model import Data, for_each_column
+from jaxlinf.problem.options import Options
+from jaxlinf.solution import Solution
+
+# `smoothing` and its tangent.
+_Gap = tuple[Array | None, Array | None]
+
+
+def run_differentiably(data: Data, options: Options) -> Solution:
+    """`pipeline.run`, with derivatives. A plain call is spared the cost of the wrapper."""
+    return (_run if is_traced((data, options)) else run)(data, options)
+
+
+@jax.custom_jvp
+def _run(data: Data, options: Options) -> Solution:
+    return run(data, options)
+
+
+@functools.partial(_run.defjvp, symbolic_zeros=True)
+def _run_tangent(primals: tuple[Data, Options], tangents: Any) -> tuple[Solution, Solution]:
+    data, options = primals
+    solution = run_differentiably(data, options)
+    # None marks what stands still, so that no work is spent on it.
+    change, options_change = jax.tree.map(
+        lambda tangent: None if isinstance(tangent, SymbolicZero) else tangent, tangents
+    )
+    gap = options.smoothing, options_change.smoothing
+    at_vertex = options.method is None or options.crossover
+    moving = _moving_fields(data, change, solution, gap, at_vertex)
+    still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), solution)
+    return solution, dataclasses.replace(still, **moving)
+
+
+@functools.partial(jax.jit, static_argnames="at_vertex")
+def _moving_fields(
+    data: Data, change: Data, solution: Solution, gap: _Gap, at_vertex: bool
+) -> dict[str, Any]:
+    def one_fit(data: Data, change: Data, solution: Solution) -> dict[str, Any]:
+        return _fields_of_one(moving_fit(data, change, solution), gap, at_vertex)
+
+    return for_each_column(one_fit, [data, change], solution)
+
+
+def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:
+    gap, d_gap = (jnp.asarray(0 if value is None else value, fit.x.dtype) for value in smoothing)
+    if smoothing[0] is None:
+        d_x, d_beta, d_dual = vertex_tangents(fit, at_vertex)
+    else:
+        d_x, d_beta, d_dual = central_tangents(fit, gap, d_gap)
+    polynomial = fit.along(lambda data: data.model.polynomial(fit.x, data.weights))
+    fields = {
+        "x": d_x,
+        "beta": d_beta,
+        "lower_bound": d_beta - d_gap,
+        "dual": d_dual,
+        "polynomial": polynomial and dataclasses.replace(polynomial, coef=d_x),
+    }
+    # In reverse mode this also stops a NaN that comes back from the use of a failed fit.
+    return jax.tree.map(lambda tangent: jnp.where(fit.success, tangent, 0), fields)

@@ -1,0 +1,114 @@
+"""The model of a polynomial fit: its points, its domain and its basis."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlinf.arithmetic import epsilon
+from jaxlinf.certificate import FAR_LARGER, ROUNDING_ALLOWANCE
+from jaxlinf.control import update_if
+from jaxlinf.designs.dense import Dense
+from jaxlinf.designs.design import Design
+from jaxlinf.designs.recurrence import Basis, table
+from jaxlinf.designs.vandermonde import Vandermonde
+from jaxlinf.designs.weights import weigh
+from jaxlinf.polynomial import Polynomial, to_window
+from jaxlinf.problem.model import Model, Solver
+from jaxlinf.solution import Solution
+from jaxlinf.status import Status
+
+# How fast the condition number of the powers of s on [−1, 1] grows with the degree, at best.
+MONOMIAL_GROWTH = 1 + 2**0.5
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
+    degree: int
+    basis: Basis
+    matrix_free: bool
+    has_columns: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Abscissae(Model):
+    """Without a domain, each fit takes the range of t over its own rows."""
+
+    t: Array
+    domain: Array | None
+    form: Form
+
+    def design(self, weights: Array | None) -> Design:
+        points, basis, columns = self._points(weights), self.form.basis, self.form.degree + 1
+        if self.form.matrix_free:
+            return Vandermonde(points, weights, basis, columns)
+        return Dense(table(basis, points, columns), weights)
+
+    def made_finite(self, success: Array) -> "Abscissae":
+        window = jnp.array([-1, 1], self.t.dtype)
+        domain = None if self.domain is None else jnp.where(success, self.domain, window)
+        return Abscissae(jnp.where(success, self.t, 0), domain, self.form)
+
+    def fit(self, solve: Solver, b: Array, weights: Array | None) -> Solution:
+        if self.form.degree == 0:
+            # A constant does not look at t, but a missing t must be reported at any degree.
+            b = jnp.where(jnp.isfinite(self._points(weights)), b, jnp.nan)
+        solution = super().fit(solve, b, weights)
+        t = jnp.where(_present(weights), self.t, jnp.inf)
+        defeated = _basis_is_defeated(solution, t, weigh(b, weights), self.form)
+        return dataclasses.replace(
+            solution,
+            status=jnp.where(defeated, Status.ILL_CONDITIONED, solution.status),
+            polynomial=self.polynomial(solution.x, weights),
+        )
+
+    def polynomial(self, x: Array, weights: Array | None) -> Polynomial:
+        basis, has_columns = self.form.basis, self.form.has_columns
+        return Polynomial(coef=x, domain=self._ends(weights), basis=basis, _has_columns=has_columns)
+
+    def _ends(self, weights: Array | None) -> Array:
+        return _range(self.t, _present(weights)) if self.domain is None else self.domain
+
+    def _points(self, weights: Array | None) -> Array:
+        present = _present(weights)
+        return jnp.where(present, to_window(jnp.where(present, self.t, 0), self._ends(weights)), 0)
+
+
+def _present(weights: Array | None) -> Array | bool:
+    return True if weights is None else weights != 0
+
+
+def _range(t: Array, present: Array | bool) -> Array:
+    """The range of t, or an interval around its one value."""
+    low, high = jnp.where(present, t, jnp.inf).min(), jnp.where(present, t, -jnp.inf).max()
+    centre = jnp.where(low > high, 0, low)
+    around = centre + jnp.maximum(1, 4 * epsilon(t) * jnp.abs(centre)) * jnp.array([-1, 1], t.dtype)
+    return jnp.where(low >= high, around, jnp.stack([low, high]))
+
+
+def _basis_is_defeated(solution: Solution, t: Array, b: Array, form: Form) -> Array:
+    """Whether rounding in the basis, and not the data, has limited the fit.
+
+    The certificate speaks of the matrix's numerical rank. But polynomials are independent on
+    distinct points, so a lower rank means that some polynomials were never tried.
+    """
+
+    def untried(_: Array) -> Array:
+        exact = solution.beta <= FAR_LARGER * ROUNDING_ALLOWANCE * epsilon(b) * jnp.abs(b).max()
+        above = lax.fori_loop(
+            0, solution.rank, lambda _, low: jnp.where(t > low, t, jnp.inf).min(), t.min()
+        )
+        return jnp.isfinite(above) & ~exact
+
+    ended = solution.success | (solution.status == Status.STALLED)
+    defeated = update_if(ended & (solution.rank <= form.degree), untried, jnp.bool_(False))
+    if form.basis == "monomial":
+        defeated |= solution.status == Status.SOLVED_TO_ROUNDING
+        # The Hankel matrix squares the condition number, and has then lost half the digits.
+        if 4 * form.degree * np.log(MONOMIAL_GROWTH) > -np.log(epsilon(b)):
+            defeated |= solution.status == Status.STALLED
+    return defeated

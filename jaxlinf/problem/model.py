@@ -1,0 +1,78 @@
+"""What b is fitted with, as the user gave it: a matrix, or the abscissae of a polynomial."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+
+from jaxlinf.arithmetic import finite_part
+from jaxlinf.designs.dense import Dense
+from jaxlinf.designs.design import Design
+from jaxlinf.designs.weights import weigh
+from jaxlinf.polynomial import Polynomial
+from jaxlinf.problem.problem import Problem
+from jaxlinf.solution import Solution
+
+Solver = Callable[[Design, Array, Array | None], Solution]
+Result = TypeVar("Result")
+
+
+class Model(abc.ABC):
+    """Subclasses are pytrees, and a fit is differentiable in their leaves."""
+
+    @abc.abstractmethod
+    def design(self, weights: Array | None) -> Design:
+        """The weighted matrix of one fit."""
+
+    @abc.abstractmethod
+    def made_finite(self, success: Array) -> "Model":
+        """The same where a successful fit looks, and finite everywhere, so that 0 times it is 0."""
+
+    def fit(self, solve: Solver, b: Array, weights: Array | None) -> Solution:
+        """One fit."""
+        return solve(self.design(weights), b, weights)
+
+    def polynomial(self, x: Array, weights: Array | None) -> Polynomial | None:
+        """The fit as a function, if it is one."""
+        return None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Matrix(Model):
+    A: Array
+
+    def design(self, weights: Array | None) -> Design:
+        return Dense(self.A, weights)
+
+    def made_finite(self, success: Array) -> "Matrix":
+        # Without `success`, so that a batch goes on sharing one matrix.
+        return Matrix(finite_part(self.A))
+
+
+class Data(NamedTuple):
+    """The arrays of a call, checked. b and the weights may have a last axis of separate fits."""
+
+    model: Model
+    b: Array
+    weights: Array | None
+
+    def problem(self) -> Problem:
+        return Problem(self.model.design(self.weights), weigh(self.b, self.weights))
+
+
+def for_each_column(one_fit: Callable[..., Result], data: Sequence[Data], *results: Any) -> Result:
+    """Call `one_fit(*data, *results)` for b, or for each of its columns.
+
+    All of `data` has the shapes of the first. The columns make the last axis of each array in
+    `results`, and of whatever is returned.
+    """
+    _, b, weights = data[0]
+    if b.ndim == 1:
+        return one_fit(*data, *results)
+    axes: Any = None, 1, 1 if weights is not None and weights.ndim == 2 else None
+    in_axes = [Data(*axes)] * len(data) + [-1] * len(results)
+    return jax.vmap(one_fit, in_axes, out_axes=-1)(*data, *results)
