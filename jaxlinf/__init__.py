@@ -1,5 +1,6 @@
 """Fast, certified L∞ (Chebyshev, minimax) fitting in JAX."""
 
+from jaxlinf.batching import fit_batch, polyfit_batch
 from jaxlinf.fitting import fit
 from jaxlinf.history import History
 from jaxlinf.interior.dual_affine import DualAffine
@@ -32,5 +33,7 @@ __all__ = [
     "State",
     "Status",
     "fit",
+    "fit_batch",
     "polyfit",
+    "polyfit_batch",
 ]

@@ -13,8 +13,7 @@ from jaxlinf.arithmetic import accurate_sum, epsilon, matmul, ratio
 from jaxlinf.central_path import Barrier
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.problem.conditioning import Frame
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status, first_that_holds
 from jaxlinf.sweep import Sweep

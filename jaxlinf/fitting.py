@@ -8,6 +8,7 @@ from jaxlinf.paper import PaperPreset
 from jaxlinf.problem.inputs import read_system
 from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.problem.options import Method, read_options
+from jaxlinf.sharding import row_shards, with_automatic_sharding
 from jaxlinf.solution import Solution
 
 
@@ -61,4 +62,5 @@ def fit(
     """
     options = read_options(method, tol, max_iter, crossover, smoothing, history)
     matrix, rhs, factors = read_system(A, b, weights)
-    return run_differentiably(Data(Matrix(matrix), rhs, factors), options)
+    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors)
+    return with_automatic_sharding(run_differentiably, data, options)

@@ -13,7 +13,8 @@ from jaxlinf.interior.primal_affine import PrimalAffine
 from jaxlinf.interior.primal_dual import PrimalDual
 from jaxlinf.interior.state import State, complementarity
 from jaxlinf.numpy_methods import ColemanLi, NumpyMethod, Simplex
-from jaxlinf.problem.conditioning import Conditioned, Frame
+from jaxlinf.problem.conditioning import Conditioned
+from jaxlinf.problem.problem import Frame
 
 PAPER_METHODS: dict[str, InteriorMethod | NumpyMethod] = {
     "primal_affine": PrimalAffine(tau=0.95, centering=False),

@@ -14,7 +14,7 @@ from jaxlinf.designs.design import NO_ROW, Design, take_rows
 from jaxlinf.designs.weights import weigh
 from jaxlinf.problem.model import Data, for_each_column
 from jaxlinf.problem.options import Options
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.routes.auto import solve_auto
 from jaxlinf.routes.named import solve_named
 from jaxlinf.routes.smooth import solve_smooth
@@ -42,18 +42,24 @@ def is_traced(tree: Any) -> bool:
 
 @jax.jit
 def _fit(data: Data, options: Options) -> Solution:
-    solve = functools.partial(_solve, options)
-    return for_each_column(lambda one: one.model.fit(solve, one.b, one.weights), [data])
+    return for_each_column(functools.partial(solve_data, options=options), [data])
 
 
-def _solve(options: Options, design: Design, b: Array, weights: Array | None) -> Solution:
-    """One fit. The design has the weights already, and b does not."""
+def solve_data(data: Data, options: Options) -> Solution:
+    """One fit."""
+    return data.model.fit(functools.partial(_solve, options, data.frame), data.b, data.weights)
+
+
+def _solve(
+    options: Options, frame: Frame | None, design: Design, b: Array, weights: Array | None
+) -> Solution:
+    """The design has the weights already, and b does not."""
     n, m = design.shape
     negative = jnp.bool_(False) if weights is None else (weights < 0).any()
     smoothing = None if options.smoothing is None else jnp.asarray(options.smoothing, b.dtype)
     no_such_gap = False if smoothing is None else ~((smoothing > 0) & jnp.isfinite(smoothing))
     # NaN ends every loop at once, so a refused member does not hold up its batch.
-    problem = Problem(design, jnp.where(negative | no_such_gap, jnp.nan, weigh(b, weights)))
+    problem = Problem(design, jnp.where(negative | no_such_gap, jnp.nan, weigh(b, weights)), frame)
     if smoothing is not None:
         solution = solve_smooth(problem, weights, smoothing, options)
     elif options.method is None:

@@ -1,9 +1,9 @@
 """`polyfit`: the entry point for polynomials."""
 
-import operator
+import dataclasses
+import typing
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +14,8 @@ from jaxlinf.paper import PaperPreset
 from jaxlinf.problem.abscissae import Abscissae, Form
 from jaxlinf.problem.inputs import cast, read_array, read_observations
 from jaxlinf.problem.model import Data
-from jaxlinf.problem.options import Method, read_flag, read_options
+from jaxlinf.problem.options import Method, read_count, read_flag, read_options
+from jaxlinf.sharding import with_automatic_sharding
 from jaxlinf.solution import Solution
 
 
@@ -60,27 +61,24 @@ def polyfit(
         0.125 0.375
     """
     options = read_options(method, tol, max_iter, crossover, smoothing, history)
-    if not isinstance(basis, str) or basis not in BASES:
-        raise ValueError(f"basis must be 'chebyshev' or 'monomial', not {basis!r}.")
-    degree, matrix_free = _read_degree(degree), read_flag(matrix_free, "matrix_free")
+    form = read_form(degree, basis, matrix_free)
     points = read_array(t, "t")
     if points.ndim != 1:
         raise ValueError(f"t must have shape (n,), not {points.shape}.")
     points, rhs, factors = read_observations("t", t, points, b, weights)
-    form = Form(degree, basis, matrix_free, has_columns=rhs.ndim == 2)
-    model = Abscissae(points, _read_domain(domain, rhs.dtype), form)
-    return run_differentiably(Data(model, rhs, factors), options)
+    form = dataclasses.replace(form, has_columns=rhs.ndim == 2)
+    model = Abscissae(points, read_domain(domain, rhs.dtype), form)
+    return with_automatic_sharding(run_differentiably, Data(model, rhs, factors), options)
 
 
-def _read_degree(degree: Any) -> int:
-    if isinstance(degree, bool | jax.core.Tracer) or not hasattr(degree, "__index__"):
-        raise TypeError(f"degree must be an integer, and static under jit, not {degree!r}.")
-    if degree < 0:
-        raise ValueError(f"degree must be 0 or more, not {degree}.")
-    return operator.index(degree)
+def read_form(degree: Any, basis: Any, matrix_free: Any) -> Form:
+    if not isinstance(basis, str) or basis not in BASES:
+        raise ValueError(f"basis must be 'chebyshev' or 'monomial', not {basis!r}.")
+    flag = read_flag(matrix_free, "matrix_free")
+    return Form(read_count(degree, "degree", 0), typing.cast(Basis, basis), flag)
 
 
-def _read_domain(domain: Any, dtype: np.dtype) -> Array | None:
+def read_domain(domain: Any, dtype: np.dtype) -> Array | None:
     if domain is None:
         return None
     ends = cast(read_array(domain, "domain"), dtype)

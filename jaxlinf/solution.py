@@ -124,5 +124,9 @@ def _members(chosen: np.ndarray) -> str:
 
 
 def _brief(values: Array) -> str:
+    if isinstance(values, Array) and not (
+        values.is_fully_addressable or values.is_fully_replicated
+    ):
+        return "[on several hosts]"
     flat = np.ravel(values)
     return np.array2string(flat, precision=5, threshold=6, edgeitems=2, max_line_width=200)

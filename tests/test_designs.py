@@ -7,12 +7,12 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.polynomial import polyvander
 
 from jaxlinf.designs.dense import Dense
-from jaxlinf.designs.recurrence import LONGEST_CHUNK
 from jaxlinf.designs.vandermonde import Vandermonde
+from jaxlinf.tuning import CPU
 
 
 @pytest.mark.parametrize(("basis", "vander"), [("chebyshev", chebvander), ("monomial", polyvander)])
-@pytest.mark.parametrize(("n", "m"), [(50, 1), (50, 6), (2 * LONGEST_CHUNK + 7, 13)])
+@pytest.mark.parametrize(("n", "m"), [(50, 1), (50, 6), (2 * CPU.recurrence_points + 7, 13)])
 def test_products_and_gram_systems(basis, vander, n, m):
     rng = np.random.default_rng(0)
     points, weights, diagonal = rng.uniform(-1, 1, n), rng.random(n), rng.random(n)

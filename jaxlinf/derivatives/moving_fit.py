@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxlinf.arithmetic import finite_part
 from jaxlinf.control import update_if
-from jaxlinf.problem.conditioning import Frame, orthogonal_frame
+from jaxlinf.problem.conditioning import orthogonal_frame
 from jaxlinf.problem.model import Data
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 
 Result = TypeVar("Result")

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxlinf.batch.members import Each
+from jaxlinf.batch.plan import Batch
 from jaxlinf.derivatives.at_central_point import central_tangents
 from jaxlinf.derivatives.at_vertex import vertex_tangents
 from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
@@ -25,39 +27,43 @@ from jaxlinf.solution import Solution
 _Gap = tuple[Array | None, Array | None]
 
 
-def run_differentiably(data: Data, options: Options) -> Solution:
-    """`pipeline.run`, with derivatives. A plain call is spared the cost of the wrapper."""
-    return (_run if is_traced((data, options)) else run)(data, options)
+def run_differentiably(data: Data, options: Options, batch: Batch | None = None) -> Solution:
+    """Solve a fit or a batch, with derivatives. A plain call is spared the cost of the wrapper."""
+    return (_with_rule if is_traced((data, options)) else _run)(batch, data, options)
 
 
-@jax.custom_jvp
-def _run(data: Data, options: Options) -> Solution:
-    return run(data, options)
+def _run(batch: Batch | None, data: Data, options: Options) -> Solution:
+    return run(data, options) if batch is None else batch.solve(data, options)
 
 
-@functools.partial(_run.defjvp, symbolic_zeros=True)
-def _run_tangent(primals: tuple[Data, Options], tangents: Any) -> tuple[Solution, Solution]:
+_with_rule = jax.custom_jvp(_run, nondiff_argnums=(0,))
+
+
+@functools.partial(_with_rule.defjvp, symbolic_zeros=True)
+def _rule(batch: Batch | None, primals: tuple[Data, Options], tangents: Any) -> tuple[Any, Any]:
     data, options = primals
-    solution = run_differentiably(data, options)
+    solution = run_differentiably(data, options, batch)
     # None marks what stands still, so that no work is spent on it.
     change, options_change = jax.tree.map(
         lambda tangent: None if isinstance(tangent, SymbolicZero) else tangent, tangents
     )
     gap = options.smoothing, options_change.smoothing
     at_vertex = options.method is None or options.crossover
-    moving = _moving_fields(data, change, solution, gap, at_vertex)
+    moving = _moving_fields(data, change, solution, gap, at_vertex, batch)
     still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), solution)
     return solution, dataclasses.replace(still, **moving)
 
 
-@functools.partial(jax.jit, static_argnames="at_vertex")
+@functools.partial(jax.jit, static_argnames=("at_vertex", "batch"))
 def _moving_fields(
-    data: Data, change: Data, solution: Solution, gap: _Gap, at_vertex: bool
+    data: Data, change: Data, solution: Solution, gap: _Gap, at_vertex: bool, batch: Batch | None
 ) -> dict[str, Any]:
-    def one_fit(data: Data, change: Data, solution: Solution) -> dict[str, Any]:
+    def one_fit(data: Data, change: Data, solution: Solution, gap: _Gap = gap) -> dict[str, Any]:
         return _fields_of_one(moving_fit(data, change, solution), gap, at_vertex)
 
-    return for_each_column(one_fit, [data, change], solution)
+    if batch is None:
+        return for_each_column(one_fit, [data, change], solution)
+    return batch.map(one_fit, (batch.cast(data), change, Each(solution), gap))
 
 
 def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:

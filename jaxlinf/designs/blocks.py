@@ -3,41 +3,51 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlinf.arithmetic import accurate_sum
 from jaxlinf.designs.design import Design, take_rows
+from jaxlinf.tuning import tuning
 
 Result = TypeVar("Result")
 
-# Few enough rows for the cache.
-BLOCK_ROWS = 2048
 
+def reduce_blocks(
+    design: Design,
+    on_block: Callable[..., Result],
+    merge: Callable[[Result], Result],
+    *vectors: Array,
+) -> Result:
+    """Merge `on_block(rows, *their entries of the vectors)` over blocks of m rows or more.
 
-def map_blocks(design: Design, function: Callable[[Array, Array], Result]) -> Result:
-    """Stack `function(rows, index)` over blocks of m rows or more. Rows past the end are zero."""
-    n, m = design.shape
-    height = max(m, min(n, max(BLOCK_ROWS, 16 * m)))
+    Rows past the end are zero. `merge` makes one result of a stack of them. Each shard merges its
+    own blocks first, so that devices exchange one result each.
+    """
 
-    def on_block(first: Array) -> Result:
-        index = first + jnp.arange(height, dtype=jnp.int32)
-        return function(jnp.where((index < n)[:, None], design.rows(index), 0), index)
+    def on_shard(design: Design, *vectors: Array) -> Result:
+        n, m = design.shape
+        height = max(m, min(n, max(tuning().block_rows, 16 * m)))
 
-    if height >= n:
-        return jax.tree.map(lambda leaf: leaf[None], on_block(jnp.int32(0)))
-    return lax.map(on_block, jnp.arange(0, n, height, dtype=jnp.int32))
+        def at(first: Array) -> Result:
+            index = first + jnp.arange(height, dtype=jnp.int32)
+            rows = jnp.where((index < n)[:, None], design.rows(index), 0)
+            return on_block(rows, *(take_rows(vector, index) for vector in vectors))
+
+        if height >= n:
+            return at(jnp.int32(0))
+        return merge(lax.map(at, jnp.arange(0, n, height, dtype=jnp.int32)))
+
+    if design.shards == 1:
+        return on_shard(design, *vectors)
+    return merge(design.map_shards(on_shard, *vectors))
 
 
 def merge_triangles(triangles: Array) -> Array:
     """R of a matrix's QR factorisation, from the stacked R of its blocks."""
-    count, m, _ = triangles.shape
-    return triangles[0] if count == 1 else jnp.linalg.qr(triangles.reshape(-1, m), mode="r")
+    return jnp.linalg.qr(triangles.reshape(-1, triangles.shape[-1]), mode="r")
 
 
 def accurate_rmatvec(design: Design, y: Array) -> Array:
     """Aᵀy with an error that does not grow with the number of rows."""
-    return accurate_sum(
-        map_blocks(design, lambda rows, index: accurate_sum(take_rows(y, index)[:, None] * rows))
-    )
+    return reduce_blocks(design, lambda rows, y: accurate_sum(y[:, None] * rows), accurate_sum, y)

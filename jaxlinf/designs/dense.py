@@ -1,6 +1,8 @@
 """A stored matrix."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
@@ -18,6 +20,15 @@ class Dense(Design):
 
     matrix: Array
     weights: Array | None = None
+    shards: int = dataclasses.field(default=1, metadata={"static": True})
+
+    def map_shards(self, function: Callable[..., Any], *vectors: Array) -> Any:
+        def split(rows: Array) -> Array:
+            return rows.reshape(self.shards, -1, *rows.shape[1:])
+
+        return jax.vmap(function)(
+            *jax.tree.map(split, (Dense(self.matrix, self.weights), *vectors))
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,4 +50,4 @@ class Dense(Design):
         return gram_solver(self, diagonal, matmul(matrix.T * diagonal, matrix))
 
     def transformed(self, transform: Array, inverse: Array) -> "Dense":
-        return Dense(matmul(weigh(self.matrix, self.weights), transform))
+        return Dense(matmul(weigh(self.matrix, self.weights), transform), None, self.shards)

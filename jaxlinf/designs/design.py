@@ -2,7 +2,9 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
+import jax
 from jax import Array
 
 GramSolver = Callable[[Array], Array]
@@ -13,6 +15,13 @@ NO_ROW = -1
 
 class Design(abc.ABC):
     """An n × m matrix A, stored or not, with the row weights applied. Subclasses are pytrees."""
+
+    # Equal runs of rows, none of which lies on more than one device.
+    shards: int = 1
+
+    def map_shards(self, function: Callable[..., Any], *vectors: Array) -> Any:
+        """Stack `function(design, *vectors)` over the shards, each with its own rows."""
+        return jax.tree.map(lambda leaf: leaf[None], function(self, *vectors))
 
     @property
     @abc.abstractmethod

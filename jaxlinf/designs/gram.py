@@ -6,8 +6,8 @@ from jax.scipy.linalg import cho_solve
 
 from jaxlinf.arithmetic import epsilon
 from jaxlinf.control import update_if
-from jaxlinf.designs.blocks import map_blocks, merge_triangles
-from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.blocks import merge_triangles, reduce_blocks
+from jaxlinf.designs.design import Design, GramSolver
 
 # In units of ε times a column's length: damping that keeps a dependent column's step finite.
 DAMPING = 32
@@ -29,11 +29,12 @@ def gram_solver(
     accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
 
     def from_rows(_: Array, diagonal: Array) -> Array:
-        def triangle(rows: Array, index: Array) -> Array:
-            return jnp.linalg.qr(jnp.sqrt(take_rows(diagonal, index))[:, None] * rows, mode="r")
+        def triangle(rows: Array, diagonal: Array) -> Array:
+            return jnp.linalg.qr(jnp.sqrt(diagonal)[:, None] * rows, mode="r")
 
         damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
-        return merge_triangles(jnp.concatenate([map_blocks(design, triangle), damping[None]])).T
+        undamped = reduce_blocks(design, triangle, merge_triangles, diagonal)
+        return merge_triangles(jnp.stack([undamped, damping])).T
 
     factor = update_if(~accurate.all(), from_rows, factor, diagonal)
     return lambda rhs: cho_solve((factor, True), rhs)

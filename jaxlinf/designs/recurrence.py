@@ -11,12 +11,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlinf.arithmetic import LONGEST_FUSED_SUM, matmul
+from jaxlinf.tuning import tuning
 
 Basis = Literal["chebyshev", "monomial"]
 BASES = ("chebyshev", "monomial")
-
-# The most points that go through a whole recurrence together, while its vectors stay in the cache.
-LONGEST_CHUNK = 16_384
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -88,7 +86,7 @@ def table(basis: Basis, points: Array, count: int) -> Array:
 
 def _chunk_size(n: int) -> int:
     """Chunks of one size, as few as can be, and so with almost no overlap in the last."""
-    return math.ceil(n / max(math.ceil(n / LONGEST_CHUNK), 1))
+    return math.ceil(n / max(math.ceil(n / tuning().recurrence_points), 1))
 
 
 def _map_functions(basis: Basis, s: Array, count: int, function: Callable[[Array], Array]) -> Array:

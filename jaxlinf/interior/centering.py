@@ -87,7 +87,7 @@ def approach(
 
 def _start(problem: Problem, barrier: Barrier) -> State:
     """The paper's start, with β raised by the gap so that the point lies ahead."""
-    x, beta, u, v = least_squares_start(*problem).w
+    x, beta, u, v = least_squares_start(problem.design, problem.b).w
     gap = 2 * barrier.n * barrier.least_mu
     y = jnp.where(barrier.rows, 1 / (2 * barrier.n), 0)
     return State(Primal(x, beta + gap, u + gap, v + gap), y, y, (beta + gap) / (2 * barrier.n))

@@ -47,7 +47,7 @@ def iterate(
         return ~converged(loop) & (loop.idle < PATIENCE) & (loop.iterations < limits.max_iter)
 
     def step(loop: _Loop) -> _Loop:
-        state, iterations = method.step(*problem, loop.state), loop.iterations + 1
+        state, iterations = method.step(problem.design, problem.b, loop.state), loop.iterations + 1
         new, old = bounds_of(problem, state), loop.best
         # Comparisons with NaN fail, so a broken step leaves the last good iterate in place.
         x, upper = select(new.upper <= old.upper, (new.x, new.upper), (old.x, old.upper))
@@ -58,7 +58,7 @@ def iterate(
         history = loop.history and record(loop.history, iterations, new.upper, new.lower)
         return _Loop(state, best, iterations, idle, history)
 
-    state, zero = method.init(*problem), jnp.int32(0)
+    state, zero = method.init(problem.design, problem.b), jnp.int32(0)
     upper = jnp.abs(problem.residual(state.w.x)).max()
     first = Bounds(state.w.x, upper, jnp.zeros_like(problem.b), jnp.zeros_like(upper))
     history = history and record(history, 0, first.upper, first.lower)

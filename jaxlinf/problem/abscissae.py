@@ -30,7 +30,7 @@ class Form:
     degree: int
     basis: Basis
     matrix_free: bool
-    has_columns: bool
+    has_columns: bool = False
 
 
 @jax.tree_util.register_dataclass

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxlinf.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.control import update_if
-from jaxlinf.designs.blocks import map_blocks, merge_triangles
-from jaxlinf.problem.problem import Problem
+from jaxlinf.designs.blocks import merge_triangles, reduce_blocks
+from jaxlinf.problem.problem import Frame, Problem
 
 # In units of ε. A direction whose singular value is smaller than this, relative to the largest
 # with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
@@ -18,19 +18,6 @@ RANK_THRESHOLD = 32
 MOST_ROWS_FOR_ONE_PASS = 128
 
 Pair = tuple[Array, Array]
-
-
-class Frame(NamedTuple):
-    """Coordinates x = transform · x̂ in which A's columns are orthogonal, with mean square 1.
-
-    Columns past the rank are zero, so x stays clear of A's null space.
-    """
-
-    transform: Array
-    inverse: Array
-    rank: Array
-    column_size: Array  # The largest magnitude in each column of A.
-    finite: Array  # Whether A and b are free of NaN and inf. If not, the rest means nothing.
 
 
 class Conditioned(NamedTuple):
@@ -48,6 +35,8 @@ class Conditioned(NamedTuple):
 
 def orthogonal_frame(problem: Problem) -> Frame:
     """Find the frame from a QR factorisation of A and the singular values of its triangle."""
+    if problem.frame is not None:
+        return problem.frame._replace(finite=problem.frame.finite & jnp.isfinite(problem.b).all())
     n, _ = problem.design.shape
     triangle, column_size, finite = _triangle(problem)
     # Two steps, so that no square of a user's number is formed.
@@ -96,22 +85,22 @@ def _refine(svd: Pair, problem: Problem, units: Pair) -> Pair:
     """
     _, directions = svd
 
-    def triangle(rows: Array, _: Array) -> Array:
+    def triangle(rows: Array) -> Array:
         return jnp.linalg.qr(matmul(rows * units[0] * units[1], directions.T), mode="r")
 
-    merged = merge_triangles(map_blocks(problem.design, triangle))
+    merged = reduce_blocks(problem.design, triangle, merge_triangles)
     _, singular, rotation = jnp.linalg.svd(finite_part(merged))
     return singular, matmul(rotation, directions)
 
 
 def _triangle(problem: Problem) -> tuple[Array, Array, Array]:
     """R of A = QR, as an m × m matrix, with each column's size and whether A is finite."""
-    triangles, sizes, finite = map_blocks(
-        problem.design,
-        lambda rows, _: (
-            jnp.linalg.qr(rows, mode="r"),
-            jnp.abs(rows).max(0),
-            jnp.isfinite(rows).all(),
-        ),
-    )
-    return merge_triangles(triangles), sizes.max(0), finite.all()
+
+    def on_block(rows: Array) -> tuple[Array, Array, Array]:
+        return jnp.linalg.qr(rows, mode="r"), jnp.abs(rows).max(0), jnp.isfinite(rows).all()
+
+    def merge(blocks: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        triangles, sizes, finite = blocks
+        return merge_triangles(triangles), sizes.max(0), finite.all()
+
+    return reduce_blocks(problem.design, on_block, merge)

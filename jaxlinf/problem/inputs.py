@@ -23,7 +23,7 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | Non
     matrix = read_array(A, "A")
     if matrix.ndim != 2:
         hint = (
-            "For one column pass A[:, None]." if matrix.ndim == 1 else "For a batch use jax.vmap."
+            "For one column pass A[:, None]." if matrix.ndim == 1 else "For a batch use fit_batch."
         )
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
     if matrix.shape[1] == 0:
@@ -36,8 +36,7 @@ def read_observations(
 ) -> tuple[Array, Array, Array | None]:
     """Check b and the weights against `rows`, read from the argument `given`, and cast all."""
     n, rhs = len(rows), read_array(b, "b")
-    if not 0 < n <= MOST_ROWS:
-        raise ValueError(f"{name} has {n or 'no'} rows; it needs from 1 to {MOST_ROWS}.")
+    check_row_count(name, n)
     if rhs.ndim not in (1, 2) or len(rhs) != n:
         transposed = rows.ndim == 2 and rhs.shape[:1] == rows.shape[1:]
         raise ValueError(
@@ -52,10 +51,15 @@ def read_observations(
             shapes = " or ".join(map(str, dict.fromkeys([(n,), rhs.shape])))
             raise ValueError(f"weights must have shape {shapes}, not {factors.shape}.")
         arguments["weights"] = (weights, factors)
-    dtype = _working_dtype(arguments)
+    dtype = working_dtype(arguments)
     if any(np.ma.isMaskedArray(value) for value in (given, b, weights)):
         factors = _mask_weights(given, b, weights, factors, rhs.shape)
     return cast(rows, dtype), cast(rhs, dtype), None if factors is None else cast(factors, dtype)
+
+
+def check_row_count(name: str, n: int) -> None:
+    if not 0 < n <= MOST_ROWS:
+        raise ValueError(f"{name} has {n or 'no'} rows; a fit needs from 1 to {MOST_ROWS}.")
 
 
 def read_array(value: Any, name: str) -> AnyArray:
@@ -93,7 +97,7 @@ def _from_host(value: Any) -> AnyArray:
     return array.astype(np.float64) if array.dtype == object else array
 
 
-def _working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
+def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
     """The widest float among the arrays and at least float32, as far as JAX allows."""
     widest = jax.dtypes.canonicalize_dtype(np.float64)
     # As in JAX, integers and Python's own floats follow the typed floats beside them.

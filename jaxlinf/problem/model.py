@@ -13,7 +13,7 @@ from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
 from jaxlinf.designs.weights import weigh
 from jaxlinf.polynomial import Polynomial
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 
 Solver = Callable[[Design, Array, Array | None], Solution]
@@ -44,13 +44,14 @@ class Model(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Matrix(Model):
     A: Array
+    shards: int = dataclasses.field(default=1, metadata={"static": True})
 
     def design(self, weights: Array | None) -> Design:
-        return Dense(self.A, weights)
+        return Dense(self.A, weights, self.shards)
 
     def made_finite(self, success: Array) -> "Matrix":
         # Without `success`, so that a batch goes on sharing one matrix.
-        return Matrix(finite_part(self.A))
+        return Matrix(finite_part(self.A), self.shards)
 
 
 class Data(NamedTuple):
@@ -59,6 +60,7 @@ class Data(NamedTuple):
     model: Model
     b: Array
     weights: Array | None
+    frame: Frame | None = None  # Of the weighted A, if a batch has factored it already.
 
     def problem(self) -> Problem:
         return Problem(self.model.design(self.weights), weigh(self.b, self.weights))
@@ -70,7 +72,7 @@ def for_each_column(one_fit: Callable[..., Result], data: Sequence[Data], *resul
     All of `data` has the shapes of the first. The columns make the last axis of each array in
     `results`, and of whatever is returned.
     """
-    _, b, weights = data[0]
+    _, b, weights, _ = data[0]
     if b.ndim == 1:
         return one_fit(*data, *results)
     axes: Any = None, 1, 1 if weights is not None and weights.ndim == 2 else None

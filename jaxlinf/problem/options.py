@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import jax
@@ -115,6 +116,15 @@ def read_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def read_count(value: Any, name: str, least: int) -> int:
+    """An integer that shapes the program."""
+    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, and static under jit, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be {least} or more, not {value}.")
+    return operator.index(value)
 
 
 def _read_method(method: Any) -> Method | None:

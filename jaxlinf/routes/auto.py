@@ -16,9 +16,9 @@ from jaxlinf.certificate import certify
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
-from jaxlinf.problem.conditioning import Frame, orthogonal_frame
+from jaxlinf.problem.conditioning import orthogonal_frame
 from jaxlinf.problem.options import MOST_ITERATIONS, Options
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status

@@ -18,9 +18,9 @@ from jaxlinf.interior.driver import iterate, project
 from jaxlinf.method_run import Limits
 from jaxlinf.numpy_methods import NumpyMethod, Simplex, call_back
 from jaxlinf.paper import paper_rule
-from jaxlinf.problem.conditioning import Frame, condition, orthogonal_frame
+from jaxlinf.problem.conditioning import condition, orthogonal_frame
 from jaxlinf.problem.options import MOST_ITERATIONS, Method, Options
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
 from jaxlinf.sweep import sweep
@@ -111,5 +111,11 @@ def run_method(
 
 
 def largest_multipliers(dual: Array, count: int) -> Array:
-    size, rows = lax.top_k(jnp.pad(jnp.abs(dual), (0, max(count - len(dual), 0))), count)
-    return jnp.where(size > 0, rows, NO_ROW)
+    """The rows with the largest |λ|. `lax.top_k` would gather rows that lie on several devices."""
+    rows = jnp.arange(len(dual), dtype=jnp.int32)
+
+    def take_largest(sizes: Array, _: None) -> tuple[Array, Array]:
+        row = jnp.argmax(sizes).astype(jnp.int32)
+        return jnp.where(rows == row, 0, sizes), jnp.where(sizes.max() > 0, row, NO_ROW)
+
+    return lax.scan(take_largest, jnp.abs(dual), length=count)[1]

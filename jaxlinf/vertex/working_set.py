@@ -9,8 +9,7 @@ from jaxlinf.arithmetic import combine, epsilon, matmul
 from jaxlinf.certificate import Proposal, rounding_allowance
 from jaxlinf.control import select
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.problem.conditioning import Frame
-from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.status import Status
 from jaxlinf.sweep import Sweep, sweep
 from jaxlinf.vertex.basis import Basis, refreshed_inverse

@@ -1,0 +1,70 @@
+"""The loop over a batch on one device. A slow member holds up only its own chunk."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlinf.batch.members import for_one_member, map_arrays, member_count, own_parts
+from jaxlinf.batch.progress import Progress
+from jaxlinf.pipeline import solve_data
+from jaxlinf.problem.conditioning import orthogonal_frame
+from jaxlinf.problem.model import Data, Model
+from jaxlinf.problem.options import Options
+from jaxlinf.problem.problem import Frame, Problem
+from jaxlinf.solution import Solution
+
+# "auto" seldom needs A's factorisation, which takes as long as several fits.
+FEWEST_MEMBERS_TO_FACTOR = 16
+
+
+def with_shared_frame(data: Data, options: Options) -> Data:
+    """Factor A once, if all members have the same weighted A."""
+    unlikely_to_pay = options.makes_attempts and member_count(data) < FEWEST_MEMBERS_TO_FACTOR
+    if own_parts((data.model, data.weights)) or unlikely_to_pay:
+        return data
+    return data._replace(frame=_frame(data.model, data.weights))
+
+
+@functools.partial(jax.jit, static_argnames=("chunk_size", "progress"))
+def solve_in_chunks(
+    data: Data, options: Options, count: Array | int, chunk_size: int, progress: Progress | None
+) -> Solution:
+    """Solve the first `count` members, and the rest of their chunks. The others are left as 0."""
+    room = member_count(data)
+
+    def chunk_at(first: Array | int) -> tuple[Data, Options]:
+        # The last chunk slides back to fit, and overwrites equal results.
+        return map_arrays((data, options), lambda a: lax.dynamic_slice_in_dim(a, first, chunk_size))
+
+    def fill(number: Array, solutions: Solution) -> Solution:
+        first = number * chunk_size
+        chunk = solve_chunk(*chunk_at(first))
+        if progress is not None:
+            jax.debug.callback(progress.advance, jnp.minimum(chunk_size, count - first))
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, solutions, chunk)
+
+    shapes = jax.eval_shape(solve_chunk, *chunk_at(0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), shapes)
+    return lax.fori_loop(0, -(-count // chunk_size), fill, blank)
+
+
+def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int) -> Any:
+    """A differentiable map. Reverse mode does each chunk's work again, and so need not keep it."""
+    one_member = jax.checkpoint(for_one_member(function, arguments), prevent_cse=False)
+    return lax.map(one_member, own_parts(arguments), batch_size=chunk_size)
+
+
+@jax.jit
+def solve_chunk(data: Data, options: Options) -> Solution:
+    return jax.vmap(for_one_member(solve_data, (data, options)))(own_parts((data, options)))
+
+
+@jax.jit
+def _frame(model: Model, weights: Array | None) -> Frame:
+    design = model.design(weights)
+    return orthogonal_frame(Problem(design, jnp.zeros(design.shape[0])))

@@ -1,0 +1,114 @@
+"""Check a batch's arguments, and mark those that have an axis of members.
+
+The members' own arrays are neither copied nor cast here: they may be larger than memory.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh
+
+from jaxlinf.batch.members import Each
+from jaxlinf.batch.plan import Batch, default_chunk_size
+from jaxlinf.problem.inputs import AnyArray, cast, check_row_count, read_array, working_dtype
+from jaxlinf.problem.options import MOST_ITERATIONS, Options, read_count, read_flag, read_options
+from jaxlinf.sharding import explicit_mesh
+
+
+@dataclasses.dataclass(frozen=True)
+class BatchArrays:
+    """The rows (A or t), b and the weights. Masked entries have become weights of 0."""
+
+    rows: Any
+    b: Any
+    weights: Any
+    total: int
+    n: int
+    dtype: np.dtype
+
+    def plan(self, m: int, chunk_size: Any, mesh: Any, progress: Any) -> Batch:
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {mesh!r}.")
+        if mesh is not None and explicit_mesh((self.rows, self.b, self.weights)) is None:
+            # Results with explicit axes would refuse indexing and `grad` in code that has none.
+            mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        size = (
+            default_chunk_size(self.n, m)
+            if chunk_size is None
+            else read_count(chunk_size, "chunk_size", 1)
+        )
+        return Batch(self.total, self.dtype, size, mesh, read_flag(progress, "progress"))
+
+
+def read_batch(
+    name: str, given: Any, rows: AnyArray, row_shape: tuple[int, ...], b: Any, weights: Any
+) -> BatchArrays:
+    """Check `rows`, read from the argument `given`, and the weights against b."""
+    rhs = read_array(b, "b")
+    if rhs.ndim != 2:
+        raise ValueError(f"b must have shape (B, n), one row for each fit, not {rhs.shape}.")
+    total, n = rhs.shape
+    check_row_count("b", n)
+    arguments = {name: (given, rows), "b": (b, rhs)}
+    check_shape(name, rows, (n, *row_shape), total)
+    factors: Any = None
+    if weights is not None:
+        factors = read_array(weights, "weights")
+        check_shape("weights", factors, (n,), total)
+        arguments["weights"] = (weights, factors)
+    dtype = working_dtype(arguments)
+    for value, row_axes in [(given, len(row_shape)), (b, 0), (weights, 0)]:
+        if np.ma.isMaskedArray(value):
+            present = ~np.ma.getmaskarray(value).any(tuple(range(-row_axes, 0)))
+            where = jax.numpy.where if isinstance(factors, jax.Array) else np.where
+            factors = present if factors is None else where(present, factors, 0)
+    return BatchArrays(
+        mark(rows, 1 + len(row_shape), dtype),
+        mark(rhs, 1, dtype),
+        None if factors is None else mark(factors, 1, dtype),
+        total,
+        n,
+        dtype,
+    )
+
+
+def check_shape(name: str, array: AnyArray, shape: tuple[int, ...], total: int) -> None:
+    if array.shape not in (shape, (total, *shape)):
+        raise ValueError(
+            f"{name} must have shape {shape} if all fits share it, or {(total, *shape)} for the "
+            f"{total} rows of b, not {array.shape}."
+        )
+
+
+def mark(array: AnyArray, shared_ndim: int, dtype: np.dtype) -> Any:
+    """The array in the working dtype, unless it is the members' own and on the host."""
+    if array.ndim == shared_ndim:
+        return cast(array, dtype)
+    return Each(array if isinstance(array, np.ndarray) else cast(array, dtype))
+
+
+def read_batch_options(
+    total: int, method: Any, tol: Any, max_iter: Any, crossover: Any, smoothing: Any, history: Any
+) -> Options:
+    """As `read_options`, but `tol`, `max_iter` and `smoothing` may have one value for each fit."""
+    scalars = {"tol": tol, "max_iter": max_iter, "smoothing": smoothing}
+    own: dict[str, Any] = {
+        name: read_array(value, name) for name, value in scalars.items() if np.ndim(value)
+    }
+    for name, values in own.items():
+        check_shape(name, values, (), total)
+    for extreme in (np.min, np.max):
+        # A wrong smoothing fails its own member, so here only its type is checked.
+        scalars |= {
+            name: np.ones((), values.dtype) if name == "smoothing" else extreme(values, initial=0)
+            for name, values in own.items()
+        }
+        options = read_options(method, crossover=crossover, history=history, **scalars)
+    if isinstance(own.get("max_iter"), np.ndarray):
+        own["max_iter"] = np.minimum(own["max_iter"].astype(float), MOST_ITERATIONS).astype(
+            np.int32
+        )
+    marked: dict[str, Any] = {name: Each(values) for name, values in own.items()}
+    return dataclasses.replace(options, **marked)

@@ -1,0 +1,103 @@
+"""How a batch runs: streamed from the host, as one loop on a device, or across a mesh."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlinf.batch.chunks import map_in_chunks, solve_chunk, solve_in_chunks, with_shared_frame
+from jaxlinf.batch.members import map_arrays, member_count, own_parts
+from jaxlinf.batch.mesh import Split
+from jaxlinf.batch.progress import Progress
+from jaxlinf.batch.streaming import stream
+from jaxlinf.pipeline import is_traced
+from jaxlinf.problem.inputs import cast
+from jaxlinf.problem.model import Data
+from jaxlinf.problem.options import Options
+from jaxlinf.solution import Solution
+from jaxlinf.tuning import platform, tuning
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """What is static about a batch. Its members' own arrays may not have the dtype yet."""
+
+    total: int
+    dtype: np.dtype
+    chunk_size: int
+    mesh: Mesh | None
+    progress: bool
+
+    def solve(self, data: Data, options: Options) -> Solution:
+        if self.total == 0:
+            return _no_members(self.cast(data), options)
+        if is_traced((data, options)) or (self.mesh is None and _is_on_accelerator(data)):
+            return _solve_whole(self, self.cast(data), options)
+        if self.mesh is not None:
+            split = Split(self.mesh, self.total)
+            data = map_arrays(
+                data, functools.partial(split.from_host, dtype=self.dtype), split.shared
+            )
+            return _solve_whole(self, self.cast(data), map_arrays(options, split.from_host))
+        progress = Progress(self.total)
+        # Padding a small batch to a power of two lets many sizes share a program.
+        chunk_size = min(self.chunk_size, 2 ** math.ceil(math.log2(self.total)))
+        try:
+            return stream(
+                data, options, self.dtype, chunk_size, progress if self.progress else None
+            )
+        finally:
+            progress.abandon()
+
+    def map(self, function: Callable[..., Any], arguments: Any) -> Any:
+        """`function(*arguments)` for each member, under `jit`."""
+
+        def on_one_device(*arguments: Any) -> Any:
+            chunk_size = min(self.chunk_size, member_count(arguments))
+            return map_in_chunks(function, arguments, max(chunk_size, 1))
+
+        if self.mesh is None or self.total == 0:
+            return on_one_device(*arguments)
+        return Split(self.mesh, self.total).map(on_one_device, arguments)
+
+    def cast(self, data: Data) -> Data:
+        return map_arrays(data, lambda own: cast(own, self.dtype))
+
+
+def default_chunk_size(n: int, m: int) -> int:
+    """The power of two that suits the platform."""
+    members = min(tuning().chunk_entries // (n * m), tuning().most_chunk_members)
+    return 2 ** (max(members, 1).bit_length() - 1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_whole(batch: Batch, data: Data, options: Options) -> Solution:
+    devices = 1 if batch.mesh is None else len(batch.mesh.local_devices)
+
+    def on_one_device(data: Data, options: Options) -> Solution:
+        count = member_count(data)
+        progress = Progress(devices * count) if batch.progress else None
+        data = with_shared_frame(data, options)
+        return solve_in_chunks(data, options, count, min(batch.chunk_size, count), progress)
+
+    if batch.mesh is None:
+        return on_one_device(data, options)
+    split = Split(batch.mesh, batch.total)
+    solution = split.map(on_one_device, (data, options))
+    # So that `check` and `message` work in every process.
+    return dataclasses.replace(solution, status=split.replicated(solution.status))
+
+
+def _no_members(data: Data, options: Options) -> Solution:
+    shapes = jax.eval_shape(solve_chunk, data, options)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _is_on_accelerator(data: Data) -> bool:
+    return platform() != "cpu" and all(isinstance(own, jax.Array) for own in own_parts(data))

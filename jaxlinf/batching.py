@@ -1,0 +1,107 @@
+"""`fit_batch` and `polyfit_batch`: the entry points for many fits."""
+
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxlinf.batch.inputs import check_shape, mark, read_batch, read_batch_options
+from jaxlinf.derivatives.rule import run_differentiably
+from jaxlinf.designs.recurrence import Basis
+from jaxlinf.paper import PaperPreset
+from jaxlinf.polyfitting import read_domain, read_form
+from jaxlinf.problem.abscissae import Abscissae
+from jaxlinf.problem.inputs import read_array
+from jaxlinf.problem.model import Data, Matrix
+from jaxlinf.problem.options import Method
+from jaxlinf.solution import Solution
+
+
+def fit_batch(
+    A: ArrayLike,
+    b: ArrayLike,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    method: str | Method | PaperPreset = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    crossover: bool = True,
+    smoothing: ArrayLike | None = None,
+    history: bool = False,
+) -> Solution:
+    """`fit` for each row of b, a chunk at a time, in bounded working memory.
+
+    Works under `jit` and `grad`. Outside `jit` it streams NumPy and memory-mapped arrays to the
+    device, and on a CPU it uses every core. The arguments that are not listed are those of `fit`.
+    `weights`, `tol`, `max_iter` and `smoothing` are shared, or have a leading axis B.
+
+    Args:
+        A: One design for all fits, (n, m), or one for each, (B, n, m).
+        b: The observations, (B, n).
+        chunk_size: The fits that run together. By default it suits the device and the shape.
+        mesh: Devices to split the batch over, along all the mesh's axes.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Solution` whose fields have a leading axis B.
+
+    Example:
+        The constant nearest to some numbers lies half way between the least and the greatest.
+
+        >>> import jaxlinf
+        >>> fits = jaxlinf.fit_batch([[1], [1], [1]], [[0, 1, 4], [2, 8, 3]]).check()
+        >>> print(fits.x[:, 0], fits.beta)
+        [2. 5.] [2. 3.]
+    """
+    matrix = read_array(A, "A")
+    if matrix.ndim not in (2, 3) or matrix.shape[-1] == 0:
+        raise ValueError(f"A must have shape (n, m) or (B, n, m) with m > 0, not {matrix.shape}.")
+    arrays = read_batch("A", A, matrix, matrix.shape[-1:], b, weights)
+    options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
+    batch = arrays.plan(matrix.shape[-1], chunk_size, mesh, progress)
+    return run_differentiably(Data(Matrix(arrays.rows), arrays.b, arrays.weights), options, batch)
+
+
+def polyfit_batch(
+    t: ArrayLike,
+    b: ArrayLike,
+    degree: int,
+    *,
+    basis: Basis = "chebyshev",
+    matrix_free: bool = True,
+    domain: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    method: str | Method | PaperPreset = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    crossover: bool = True,
+    smoothing: ArrayLike | None = None,
+    history: bool = False,
+) -> Solution:
+    """`polyfit` for each row of b, in the manner of `fit_batch`.
+
+    The arguments that are not listed are those of `polyfit` and `fit_batch`.
+
+    Args:
+        t: The abscissae of all fits, (n,), or of each, (B, n).
+        b: The observations, (B, n).
+        domain: One interval, (2,), or one for each fit, (B, 2).
+
+    Returns:
+        A `Solution` whose fields have a leading axis B, as do the values of its `polynomial`.
+    """
+    form = read_form(degree, basis, matrix_free)
+    arrays = read_batch("t", t, read_array(t, "t"), (), b, weights)
+    options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
+    ends = None if domain is None else read_array(domain, "domain")
+    if ends is not None:
+        check_shape("domain", ends, (2,), arrays.total)
+        ends = read_domain(ends, arrays.dtype) if ends.ndim == 1 else mark(ends, 1, arrays.dtype)
+    data = Data(Abscissae(arrays.rows, ends, form), arrays.b, arrays.weights)
+    return run_differentiably(
+        data, options, arrays.plan(form.degree + 1, chunk_size, mesh, progress)
+    )

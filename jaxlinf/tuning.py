@@ -1,0 +1,51 @@
+"""Sizes that depend on the platform. They change the speed and the rounding, and nothing else."""
+
+from typing import NamedTuple
+
+import jax
+
+
+class Tuning(NamedTuple):
+    """A CPU wants pieces that stay in its cache, and an accelerator few and large kernels.
+
+    Attributes:
+        block_rows: The rows that are factored, or summed accurately, at a time.
+        recurrence_points: The most points that go through a polynomial recurrence together.
+        chunk_entries: The entries of A, over all its members, that a chunk of a batch aims for.
+        most_chunk_members: A chunk runs until its slowest member ends, which limits its size.
+        stream_bytes: The input that one call takes from a batch on the host.
+    """
+
+    block_rows: int
+    recurrence_points: int
+    chunk_entries: int
+    most_chunk_members: int
+    stream_bytes: int
+
+
+CPU = Tuning(
+    block_rows=2**11,
+    recurrence_points=2**14,
+    chunk_entries=2**16,
+    most_chunk_members=2**6,
+    stream_bytes=2**21,
+)
+
+# Chosen to keep the working memory to a few gigabytes. No accelerator has been measured.
+ACCELERATOR = Tuning(
+    block_rows=2**16,
+    recurrence_points=2**22,
+    chunk_entries=2**25,
+    most_chunk_members=2**16,
+    stream_bytes=2**25,
+)
+
+
+def platform() -> str:
+    """Where arrays go unless they say otherwise."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def tuning() -> Tuning:
+    return CPU if platform() == "cpu" else ACCELERATOR
