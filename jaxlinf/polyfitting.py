@@ -15,7 +15,7 @@ from jaxlinf.problem.abscissae import Abscissae, Form
 from jaxlinf.problem.inputs import cast, read_array, read_observations
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Method, read_count, read_flag, read_options
-from jaxlinf.sharding import with_automatic_sharding
+from jaxlinf.sharding import row_shards, with_automatic_sharding
 from jaxlinf.solution import Solution
 
 
@@ -66,7 +66,7 @@ def polyfit(
     if points.ndim != 1:
         raise ValueError(f"t must have shape (n,), not {points.shape}.")
     points, rhs, factors = read_observations("t", t, points, b, weights)
-    form = dataclasses.replace(form, has_columns=rhs.ndim == 2)
+    form = dataclasses.replace(form, has_columns=rhs.ndim == 2, shards=row_shards(points))
     model = Abscissae(points, read_domain(domain, rhs.dtype), form)
     return with_automatic_sharding(run_differentiably, Data(model, rhs, factors), options)
 

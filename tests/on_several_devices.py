@@ -68,6 +68,20 @@ def traffic(mesh):
     assert few == many, (few - many, many - few)
 
 
+def polynomial(mesh):
+    """The matrix-free design, on the central path."""
+    rng = np.random.default_rng(0)
+    t, b = rng.random((2, 80_004))
+    arrays = split(mesh, t), split(mesh, b)
+    compiled = (
+        jax.jit(lambda t, b: jaxlinf.polyfit(t, b, 3, smoothing=0.1)).lower(*arrays).compile()
+    )
+    sizes = [np.prod(list(map(int, re.findall(r"\d+", s)[1:]))) for s in exchanged(compiled)]
+    assert 0 < max(sizes) < 1000
+    expected = jaxlinf.polyfit(t, b, 3, smoothing=0.1).x
+    np.testing.assert_allclose(to_host(compiled(*arrays).check().x), expected, rtol=1e-8)
+
+
 def batch(mesh):
     """A batch that the devices do not divide, with a failed member, and its gradient."""
     rng = np.random.default_rng(0)

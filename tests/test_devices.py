@@ -34,7 +34,9 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize(("axes", "checks"), [("Auto", "traffic"), ("Explicit", "rows,batch")])
+@pytest.mark.parametrize(
+    ("axes", "checks"), [("Auto", "traffic"), ("Explicit", "polynomial,batch")]
+)
 def test_four_devices(axes, checks):
     run_together([axes, checks])
 

@@ -31,7 +31,10 @@ class BatchArrays:
     def plan(self, m: int, chunk_size: Any, mesh: Any, progress: Any) -> Batch:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {mesh!r}.")
-        if mesh is not None and explicit_mesh((self.rows, self.b, self.weights)) is None:
+        arrays = self.rows, self.b, self.weights
+        if mesh is None and any(map(_is_split_in_its_type, jax.tree.leaves(arrays))):
+            raise ValueError("The batch is sharded over explicit axes. Pass their mesh as mesh=.")
+        if mesh is not None and explicit_mesh(arrays) is None:
             # Results with explicit axes would refuse indexing and `grad` in code that has none.
             mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
         size = (
@@ -112,3 +115,7 @@ def read_batch_options(
         )
     marked: dict[str, Any] = {name: Each(values) for name, values in own.items()}
     return dataclasses.replace(options, **marked)
+
+
+def _is_split_in_its_type(array: AnyArray) -> bool:
+    return isinstance(array, jax.core.Tracer) and any(jax.typeof(array).sharding.spec)

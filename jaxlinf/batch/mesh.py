@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -28,6 +27,10 @@ class Split:
         return math.ceil(self.total / self.mesh.size)
 
     @property
+    def _members(self) -> np.ndarray:
+        return np.minimum(np.arange(self.share * self.mesh.size), self.total - 1)
+
+    @property
     def _by_member(self) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
 
@@ -39,10 +42,10 @@ class Split:
         """Put a concrete array on the mesh. Each process reads only its own devices' members."""
         if _is_spread(own):
             return own
-        own, members = np.asarray(own), np.arange(self.share * self.mesh.size)
+        own, members = np.asarray(own), self._members
 
         def share_at(index: Any) -> np.ndarray:
-            return np.asarray(own[np.minimum(members[index[0]], self.total - 1)], dtype)
+            return np.asarray(own[members[index[0]]], dtype)
 
         shape = len(members), *own.shape[1:]
         return jax.make_array_from_callback(shape, self._by_member, share_at)
@@ -72,10 +75,8 @@ class Split:
         return self._place(array, self._everywhere)
 
     def _padded(self, own: Array) -> Array:
-        missing = self.share * self.mesh.size - len(own)
-        if missing:
-            own = self.replicated(own)
-            own = jnp.concatenate([own, jnp.broadcast_to(own[-1], (missing, *own.shape[1:]))])
+        if len(own) < len(self._members):
+            own = self.replicated(self.replicated(own)[self._members])
         return self._place(own, self._by_member)
 
     def _place(self, array: Array, sharding: NamedSharding) -> Array:

@@ -1,8 +1,6 @@
 """A stored matrix."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -21,14 +19,6 @@ class Dense(Design):
     matrix: Array
     weights: Array | None = None
     shards: int = dataclasses.field(default=1, metadata={"static": True})
-
-    def map_shards(self, function: Callable[..., Any], *vectors: Array) -> Any:
-        def split(rows: Array) -> Array:
-            return rows.reshape(self.shards, -1, *rows.shape[1:])
-
-        return jax.vmap(function)(
-            *jax.tree.map(split, (Dense(self.matrix, self.weights), *vectors))
-        )
 
     @property
     def shape(self) -> tuple[int, int]:

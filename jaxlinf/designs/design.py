@@ -1,6 +1,7 @@
 """The interface between the methods and the matrix."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,13 @@ class Design(abc.ABC):
     shards: int = 1
 
     def map_shards(self, function: Callable[..., Any], *vectors: Array) -> Any:
-        """Stack `function(design, *vectors)` over the shards, each with its own rows."""
-        return jax.tree.map(lambda leaf: leaf[None], function(self, *vectors))
+        """Stack `function(design, *vectors)` over the shards, each with its own rows.
+
+        As it stands, this is for a dataclass whose arrays all run along the rows.
+        """
+        whole = dataclasses.replace(self, shards=1)  # type: ignore[type-var]
+        parts = jax.tree.map(lambda a: a.reshape(self.shards, -1, *a.shape[1:]), (whole, *vectors))
+        return jax.vmap(function)(*parts)
 
     @property
     @abc.abstractmethod

@@ -1,6 +1,8 @@
 """The matrix of a polynomial fit, never stored (the paper's section 4.2)."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +25,19 @@ class Vandermonde(Design):
     weights: Array | None
     basis: Basis = dataclasses.field(metadata={"static": True})
     columns: int = dataclasses.field(metadata={"static": True})
+    shards: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.points), self.columns
 
     def matvec(self, x: Array) -> Array:
+        if self.shards > 1:
+            return self.map_shards(lambda shard: shard.matvec(x)).ravel()
         return weigh(evaluate(self.basis, self.points, x), self.weights)
 
     def rmatvec(self, y: Array) -> Array:
-        return moments(self.basis, self.points, weigh(y, self.weights), self.columns)
+        return self._moments(weigh(y, self.weights), self.columns)
 
     def rows(self, index: Array) -> Array:
         values = table(self.basis, take_rows(self.points, index), self.columns)
@@ -60,7 +65,12 @@ class Vandermonde(Design):
     def _gram_moments(self, diagonal: Array) -> Array:
         """The 2m − 1 sums that make up AᵀDA, in O(nm)."""
         measure = weigh(weigh(diagonal, self.weights), self.weights)
-        return moments(self.basis, self.points, measure, 2 * self.columns - 1)
+        return self._moments(measure, 2 * self.columns - 1)
+
+    def _moments(self, measure: Array, count: int) -> Array:
+        if self.shards > 1:
+            return self.map_shards(lambda shard, part: shard._moments(part, count), measure).sum(0)
+        return moments(self.basis, self.points, measure, count)
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +85,16 @@ class _Transformed(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
+
+    @property
+    def shards(self) -> int:  # type: ignore[override]
+        return self.inner.shards
+
+    def map_shards(self, function: Callable[..., Any], *vectors: Array) -> Any:
+        def on_shard(inner: Vandermonde, *parts: Array) -> Any:
+            return function(dataclasses.replace(self, inner=inner), *parts)
+
+        return self.inner.map_shards(on_shard, *vectors)
 
     def matvec(self, x: Array) -> Array:
         return self.inner.matvec(matmul(self.transform, x))

@@ -31,6 +31,7 @@ class Form:
     basis: Basis
     matrix_free: bool
     has_columns: bool = False
+    shards: int = 1
 
 
 @jax.tree_util.register_dataclass
@@ -45,8 +46,8 @@ class Abscissae(Model):
     def design(self, weights: Array | None) -> Design:
         points, basis, columns = self._points(weights), self.form.basis, self.form.degree + 1
         if self.form.matrix_free:
-            return Vandermonde(points, weights, basis, columns)
-        return Dense(table(basis, points, columns), weights)
+            return Vandermonde(points, weights, basis, columns, self.form.shards)
+        return Dense(table(basis, points, columns), weights, self.form.shards)
 
     def made_finite(self, success: Array) -> "Abscissae":
         window = jnp.array([-1, 1], self.t.dtype)
