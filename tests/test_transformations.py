@@ -60,7 +60,7 @@ def test_a_batch_does_no_factorisation_that_it_does_not_need():
 
 
 def test_a_large_batch_of_a_named_method_ends():
-    # Large enough for LAPACK's batches to use the thread pool: see `NewtonSystem._x0`.
+    # Large enough for LAPACK's batches to use the thread pool: see `jaxlinf.lapack`.
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(40, 4)).astype("f"), rng.random((20_000, 40), dtype="f")
     batch = jax.vmap(lambda b: jaxlinf.fit(A, b, method="primal_dual"))(b).check()

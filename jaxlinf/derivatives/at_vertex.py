@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf import lapack
 from jaxlinf.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.derivatives.moving_fit import MovingFit
 from jaxlinf.designs.design import NO_ROW, take_rows
@@ -75,8 +76,9 @@ def _left_inverse(rows: Array) -> Array:
     """A pseudo-inverse that rows of very different weights do not upset."""
     row_scale = ratio(1, jnp.abs(rows).max(1))
     # LAPACK's iteration need not end on NaN.
-    scaled = finite_part(row_scale[:, None] * rows)
-    return jnp.linalg.pinv(scaled, rtol=SMALLEST_SINGULAR_VALUE * epsilon(rows)) * row_scale
+    left, singular, right = lapack.svd(finite_part(row_scale[:, None] * rows))
+    kept = singular > SMALLEST_SINGULAR_VALUE * epsilon(rows) * singular[0]
+    return matmul(ratio(right.T, jnp.where(kept, singular, 0)), left.T) * row_scale
 
 
 @jax.custom_jvp

@@ -54,10 +54,7 @@ class MovingFit(NamedTuple):
         return self.along(lambda data: data.problem().residual(self.x))
 
     def frame_if(self, needed: Array) -> Frame:
-        """The solver's own frame where it is needed, else zeros.
-
-        Waiting for the solution also keeps these LAPACK calls from running beside the solver's.
-        """
+        """The solver's own frame where it is needed, else zeros."""
         shapes = jax.eval_shape(orthogonal_frame, self.frozen_problem)
         blank = jax.tree.map(jnp.zeros_like, shapes)
         return update_if(

@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlinf import lapack
 from jaxlinf.arithmetic import accurate_sum
 from jaxlinf.designs.design import Design, take_rows
 from jaxlinf.tuning import tuning
@@ -43,9 +44,16 @@ def reduce_blocks(
     return merge(design.map_shards(on_shard, *vectors))
 
 
-def merge_triangles(triangles: Array) -> Array:
-    """R of a matrix's QR factorisation, from the stacked R of its blocks."""
-    return jnp.linalg.qr(triangles.reshape(-1, triangles.shape[-1]), mode="r")
+def triangle_of(design: Design, prepare: Callable[..., Array], *vectors: Array) -> Array:
+    """R of the QR factorisation of the matrix whose blocks are `prepare(rows, *entries)`."""
+    # A loop over the shards would gather them.
+    triangle = lapack.triangle if design.shards == 1 else lapack.plain_triangle
+    return reduce_blocks(
+        design,
+        lambda *block: triangle(prepare(*block)),
+        lambda triangles: triangle(triangles.reshape(-1, triangles.shape[-1])),
+        *vectors,
+    )
 
 
 def accurate_rmatvec(design: Design, y: Array) -> Array:

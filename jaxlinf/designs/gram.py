@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from jaxlinf import lapack
 from jaxlinf.arithmetic import epsilon
 from jaxlinf.control import update_if
-from jaxlinf.designs.blocks import merge_triangles, reduce_blocks
+from jaxlinf.designs.blocks import triangle_of
 from jaxlinf.designs.design import Design, GramSolver
 
 # In units of ε times a column's length: damping that keeps a dependent column's step finite.
@@ -25,16 +25,13 @@ def gram_solver(
     eps, squares = epsilon(gram), jnp.diagonal(gram)
     terms = squares if terms is None else terms
     absent = terms == 0
-    factor = jnp.linalg.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
+    factor = lapack.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
     accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
 
     def from_rows(_: Array, diagonal: Array) -> Array:
-        def triangle(rows: Array, diagonal: Array) -> Array:
-            return jnp.linalg.qr(jnp.sqrt(diagonal)[:, None] * rows, mode="r")
-
         damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
-        undamped = reduce_blocks(design, triangle, merge_triangles, diagonal)
-        return merge_triangles(jnp.stack([undamped, damping])).T
+        undamped = triangle_of(design, lambda rows, d: jnp.sqrt(d)[:, None] * rows, diagonal)
+        return lapack.triangle(jnp.concatenate([undamped, damping])).T
 
     factor = update_if(~accurate.all(), from_rows, factor, diagonal)
-    return lambda rhs: cho_solve((factor, True), rhs)
+    return lambda rhs: lapack.cholesky_solve(factor, rhs)

@@ -30,24 +30,19 @@ class NewtonSystem:
 
     def solve_for(self, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Δx and Δβ, for the two parts of the right-hand side as they stand."""
-        x0 = self._x0(upper)
+        x0 = self._solve_gram(upper)
         beta = (lower - matmul(self._coupling, x0)) / self._schur
         return x0 + beta * self._x1, beta
 
     def solve_at_fixed_beta(self, f: Array, g: Array) -> Primal:
         """The direction from the first row alone, with Δβ = 0."""
-        x0 = self._x0(self._design.rmatvec(f - g))
+        x0 = self._solve_gram(self._design.rmatvec(f - g))
         return self.direction(x0, jnp.zeros((), x0.dtype))
 
     def descent(self) -> Primal:
         """The direction for f = g = 0 and ρ = 1, which needs no further solve."""
         beta = -1 / self._schur
         return self.direction(beta * self._x1, beta)
-
-    def _x0(self, upper: Array) -> Array:
-        # The zero term orders this solve after x₁'s. Two batched LAPACK calls that run at once can
-        # each wait for the other's threads for ever (jaxlib 0.10, on two cores).
-        return self._solve_gram(upper + 0 * self._x1)
 
     def direction(self, x: Array, beta: Array) -> Primal:
         """Δx and Δβ, with the changes in the slacks."""

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf import lapack
 from jaxlinf.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.control import update_if
-from jaxlinf.designs.blocks import merge_triangles, reduce_blocks
+from jaxlinf.designs.blocks import reduce_blocks, triangle_of
+from jaxlinf.designs.design import Design
 from jaxlinf.problem.problem import Frame, Problem
 
 # In units of ε. A direction whose singular value is smaller than this, relative to the largest
@@ -38,13 +40,15 @@ def orthogonal_frame(problem: Problem) -> Frame:
     if problem.frame is not None:
         return problem.frame._replace(finite=problem.frame.finite & jnp.isfinite(problem.b).all())
     n, _ = problem.design.shape
-    triangle, column_size, finite = _triangle(problem)
+    triangle = triangle_of(problem.design, lambda rows: rows)
+    column_size = _column_sizes(problem.design)
+    finite = jnp.isfinite(column_size).all()
     # Two steps, so that no square of a user's number is formed.
     triangle = ratio(triangle, column_size)
     length = jnp.linalg.norm(triangle, axis=0)
     unit_columns = ratio(triangle, length)
     # LAPACK's iteration need not end on NaN.
-    _, singular, directions = jnp.linalg.svd(finite_part(unit_columns))
+    _, singular, directions = lapack.svd(finite_part(unit_columns))
     noise = RANK_THRESHOLD * epsilon(singular) * singular[0]
     if n > MOST_ROWS_FOR_ONE_PASS:
         doubtful = ((singular > noise) & (singular < epsilon(singular) ** 0.5 * singular[0])).any()
@@ -84,23 +88,17 @@ def _refine(svd: Pair, problem: Problem, units: Pair) -> Pair:
     a full set of dummies, and can pass for a weak direction. Here it is relative to that direction.
     """
     _, directions = svd
-
-    def triangle(rows: Array) -> Array:
-        return jnp.linalg.qr(matmul(rows * units[0] * units[1], directions.T), mode="r")
-
-    merged = reduce_blocks(problem.design, triangle, merge_triangles)
-    _, singular, rotation = jnp.linalg.svd(finite_part(merged))
+    merged = triangle_of(
+        problem.design, lambda rows: matmul(rows * units[0] * units[1], directions.T)
+    )
+    _, singular, rotation = lapack.svd(finite_part(merged))
     return singular, matmul(rotation, directions)
 
 
-def _triangle(problem: Problem) -> tuple[Array, Array, Array]:
-    """R of A = QR, as an m × m matrix, with each column's size and whether A is finite."""
-
-    def on_block(rows: Array) -> tuple[Array, Array, Array]:
-        return jnp.linalg.qr(rows, mode="r"), jnp.abs(rows).max(0), jnp.isfinite(rows).all()
-
-    def merge(blocks: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        triangles, sizes, finite = blocks
-        return merge_triangles(triangles), sizes.max(0), finite.all()
-
-    return reduce_blocks(problem.design, on_block, merge)
+def _column_sizes(design: Design) -> Array:
+    """The largest magnitude in each column, or inf if it holds NaN."""
+    return reduce_blocks(
+        design,
+        lambda rows: jnp.where(jnp.isnan(rows), jnp.inf, jnp.abs(rows)).max(0),
+        lambda sizes: sizes.max(0),
+    )

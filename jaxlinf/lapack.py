@@ -1,0 +1,50 @@
+"""The factorisations, in a form that cannot deadlock a CPU.
+
+jaxlib spreads a large batch of LAPACK calls over its thread pool, and waits for them on one of the
+pool's own threads. As many such batches at once as there are cores, from one program or from
+several, then wait for ever (seen with jaxlib 0.10). So on a CPU a batch is a loop.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy import linalg
+
+
+def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        def member(index: Array) -> Any:
+            return looped(*(a[index] if b else a for a, b in zip(arguments, batched, strict=True)))
+
+        def at_once() -> Any:
+            return jax.vmap(function, tuple(0 if b else None for b in batched))(*arguments)
+
+        def in_turn() -> Any:
+            return lax.map(member, jnp.arange(size, dtype=jnp.uint32))
+
+        results = lax.platform_dependent(cpu=in_turn, default=at_once) if size else at_once()
+        return results, jax.tree.map(lambda _: True, results)
+
+    # `custom_vmap` has no reverse mode of its own.
+    differentiable = jax.custom_jvp(lambda *arguments: looped(*arguments))
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    return differentiable
+
+
+def plain_triangle(rows: Array) -> Array:
+    """R of the QR factorisation, for a batch with one member on each device."""
+    return jnp.linalg.qr(rows, mode="r")
+
+
+triangle = _looped_on_cpu(plain_triangle)
+svd = _looped_on_cpu(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+cholesky = _looped_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
+cholesky_solve = _looped_on_cpu(lambda lower, rhs: linalg.cho_solve((lower, True), rhs))
