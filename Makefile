@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-derivatives paper notebooks
+.PHONY: demo test lint bench bench-derivatives bench-scale paper notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,10 @@ bench: $(VENV)/has-bench
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives
+
+bench-scale: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.million
 
 # Runs the notebooks at full size, and stores their output in them.
 notebooks: $(VENV)/has-notebooks

@@ -222,3 +222,10 @@ def test_float32_ties():
 def test_wrong_arguments_are_named(arguments, error, words):
     with pytest.raises(error, match=words):
         jaxlinf.fit_batch(**({"A": A, "b": noise(5)} | arguments))
+
+
+def test_threads_that_factor_at_once_do_not_deadlock():
+    # Chunks with enough work for jaxlib to spread their LAPACK calls: see `jaxlinf.lapack`.
+    rng = np.random.default_rng(0)
+    matrices, b = rng.normal(size=(512, 120, 8)), rng.normal(size=(512, 120))
+    jaxlinf.fit_batch(matrices, b, smoothing=0.1).check()

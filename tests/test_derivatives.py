@@ -200,7 +200,6 @@ def test_missing_abscissae_and_failed_columns_stay_out_of_the_gradient():
     assert gradient[0][0] == 0
 
 
-@pytest.mark.smoke
 @pytest.mark.parametrize("method", ["auto", "simplex"])
 def test_a_failed_member_adds_nothing_to_a_shared_matrix(method):
     def member(A, b, weights):

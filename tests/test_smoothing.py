@@ -119,7 +119,6 @@ def test_polyfit_matches_differences():
     check_reverse(fitted, (A[:, 0], b, weights))
 
 
-@pytest.mark.smoke
 def test_a_batch_with_traced_gaps_and_failed_members():
     def loss(A):
         batch = jax.vmap(lambda b, gap: smooth_fit((A, b, weights, gap)))(rhs, gaps)

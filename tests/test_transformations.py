@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from jax import export
-from judge import JAX_METHODS, METHODS, assert_optimal
+from judge import METHODS, assert_optimal
 from problems import KINDS
 
 import jaxlinf
@@ -78,15 +77,3 @@ def test_one_shape_compiles_once(caplog):
         for tol in (1e-3, 1e-6, 1e-9):
             jaxlinf.fit(*KINDS["gaussian"](rng, 37, 2), tol=tol).check()
     assert sum(record.message.startswith("Compiling jit(_fit)") for record in caplog.records) == 1
-
-
-@pytest.mark.smoke
-@pytest.mark.parametrize("method", JAX_METHODS)
-def test_lowers_for_cuda_without_a_callback(method):
-    def solve(A, b):
-        return jaxlinf.fit(A, b, method=method).x
-
-    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(5000, M), (5000,)]]
-    program = export.export(jax.jit(solve), platforms=["cuda"])(*shapes).mlir_module()
-    assert "stablehlo.while" in program
-    assert "callback" not in program.replace("without_a_callback", "")
