@@ -21,7 +21,7 @@ WORKLOADS = [
     ("noise", 1, 1_000_000, 6),
     ("gaussian", 1, 100_000, 20),
     ("gaussian", 1, 20_000, 100),
-    ("noise", 1_000, 100, 4),
+    ("noise", 10_000, 100, 4),
     ("noise", 1_000, 1_000, 4),
 ]
 DRAWS = 5
@@ -51,7 +51,7 @@ def highs(A: np.ndarray, b: np.ndarray) -> Callable[[], object]:
 
 
 def measure(data: str, fits: int, n: int, m: int) -> str:
-    solve = jax.jit(jaxlinf.fit if fits == 1 else jax.vmap(jaxlinf.fit, in_axes=(None, 0)))
+    solve = jax.jit(jaxlinf.fit) if fits == 1 else jaxlinf.fit_batch
     small, times, lp_times = fits * n * m <= SMALL, [], []
     for seed in range(DRAWS):
         A, b = draw(data, fits, n, m, seed)
@@ -61,7 +61,7 @@ def measure(data: str, fits: int, n: int, m: int) -> str:
         if small:
             lp_times.append(seconds(highs(A, b)))
     mine, simplex = np.mean(times, axis=0)
-    name = f"{n} × {m}" if fits == 1 else f"{fits} fits of {n} × {m}, under `vmap`"
+    name = f"{n} × {m}" if fits == 1 else f"{fits} fits of {n} × {m}"
     against_lp = f"{np.mean(lp_times) / mine:.0f}×" if small else "not run"
     return f"| {name} | {data} | {1e3 * mine:.2f} | {simplex / mine:.1f}× | {against_lp} |"
 

@@ -12,7 +12,12 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize(
     ("page", "printed"),
-    [("README.md", "1.12956"), ("docs/api.md", "-12.5"), ("docs/derivatives.md", "0.75\n4\n101")],
+    [
+        ("README.md", "1.12956"),
+        ("docs/api.md", "-12.5"),
+        ("docs/derivatives.md", "0.75\n4\n101"),
+        ("docs/scale.md", "(5000, 4)"),
+    ],
 )
 def test_examples(page, printed, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

@@ -40,6 +40,7 @@ def test_vmap_with_a_shared_matrix_and_traced_options():
     np.testing.assert_allclose(batch.x[1], jaxlinf.fit(A, b).x, rtol=1e-10)
 
 
+@pytest.mark.smoke
 def test_a_large_batch_ends_and_is_certified():
     # Among this many members some sit at a loop's threshold: see `control.repeat_while`.
     A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 100), 3)

@@ -67,4 +67,5 @@ def solve_chunk(data: Data, options: Options) -> Solution:
 @jax.jit
 def _frame(model: Model, weights: Array | None) -> Frame:
     design = model.design(weights)
-    return orthogonal_frame(Problem(design, jnp.zeros(design.shape[0])))
+    # The frame asks of b only whether it is finite, and each member answers that itself.
+    return orthogonal_frame(Problem(design, jnp.zeros(design.shape[0], bool)))

@@ -81,7 +81,7 @@ def find_vertex(
     index, preference = start.rows, jnp.ones(len(start.rows), dtype)
     if favoured is not None:
         index = _working_set(favoured, start.rows)
-        preference = jnp.append(jnp.where(favoured == NO_ROW, 1, FAVOUR).astype(dtype), preference)
+        preference = jnp.append(jnp.where(favoured == NO_ROW, 1, dtype.type(FAVOUR)), preference)
     rows, b = problem.rows(index)
     columns = _in_frame(rows, frame).T
     residual = b - combine(rows, start.x)
