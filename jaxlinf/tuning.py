@@ -1,6 +1,6 @@
 """Sizes that depend on the platform. They change the speed and the rounding, and nothing else."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -41,9 +41,15 @@ ACCELERATOR = Tuning(
 )
 
 
+def default_device() -> Any:
+    """The device or the platform's name that this thread has chosen, if any."""
+    config: Any = jax.config
+    return config.jax_default_device
+
+
 def platform() -> str:
     """Where arrays go unless they say otherwise."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = default_device()
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

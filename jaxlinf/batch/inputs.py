@@ -65,7 +65,7 @@ def read_batch(
     for value, row_axes in [(given, len(row_shape)), (b, 0), (weights, 0)]:
         if np.ma.isMaskedArray(value):
             present = ~np.ma.getmaskarray(value).any(tuple(range(-row_axes, 0)))
-            where = jax.numpy.where if isinstance(factors, jax.Array) else np.where
+            where: Any = jax.numpy.where if isinstance(factors, jax.Array) else np.where
             factors = present if factors is None else where(present, factors, 0)
     return BatchArrays(
         mark(rows, 1 + len(row_shape), dtype),

@@ -20,7 +20,7 @@ from jaxlinf.batch.progress import Progress
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
-from jaxlinf.tuning import platform, tuning
+from jaxlinf.tuning import default_device, platform, tuning
 
 # XLA's CPU backend takes over a NumPy array without a copy if it starts on such a boundary.
 ALIGNMENT = 64
@@ -93,7 +93,7 @@ def _thread_count() -> int:
 def _pool(threads: int) -> Iterator[Callable[..., list]]:
     """A `map` on threads that have the caller's precision and device, which are thread-local."""
     x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = default_device()
     # JAX 0.7 has it under `experimental`.
     enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
