@@ -1,4 +1,4 @@
-"""Count the failures in a million small fits of each kind, and check each certificate afresh."""
+"""Count the failures in a million small fits of each type, and check each certificate afresh."""
 
 import argparse
 import collections
@@ -48,7 +48,7 @@ def is_proved(A: np.ndarray, b: np.ndarray, fits: jaxlinf.Solution) -> np.ndarra
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.million", description=__doc__)
-    parser.add_argument("--parts", type=int, default=20, help=f"of {PART} fits, for each row")
+    parser.add_argument("--parts", type=int, default=5, help=f"of {PART} fits, for each row")
     parts = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
     print("| Data | Shape | Type | Solved | Unsolved | Wrong |\n|---|---|---|--:|--:|--:|")

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlinf.batch.chunks import map_in_chunks, solve_chunk, solve_in_chunks, with_shared_frame
-from jaxlinf.batch.members import for_one_member, map_arrays, member_count, own_parts
+from jaxlinf.batch.members import map_arrays, member_count, own_parts
 from jaxlinf.batch.mesh import Split
 from jaxlinf.batch.progress import Progress
 from jaxlinf.batch.streaming import stream
@@ -22,9 +22,6 @@ from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
 from jaxlinf.tuning import platform, tuning
-
-# JAX 0.7 fails on a derivative rule's own `scan` inside `shard_map`, and 0.10 does not.
-TRANSPOSES_LOOPS_ON_A_MESH = jax.__version_info__ >= (0, 10)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,12 +64,7 @@ class Batch:
 
         if self.mesh is None or self.total == 0:
             return on_one_device(*arguments)
-
-        def all_at_once(*arguments: Any) -> Any:
-            return jax.vmap(for_one_member(function, arguments))(own_parts(arguments))
-
-        on_share = on_one_device if TRANSPOSES_LOOPS_ON_A_MESH else all_at_once
-        return Split(self.mesh, self.total).map(on_share, arguments)
+        return Split(self.mesh, self.total).map(on_one_device, arguments)
 
     def cast(self, data: Data) -> Data:
         return map_arrays(data, lambda own: cast(own, self.dtype))

@@ -7,7 +7,6 @@ With g = db − dA·x, D = y/u + z/v and E = y/u − z/v, the products u·y = v�
 Feasibility asks for Aᵀdλ + dAᵀλ = 0 and eᵀd(y + z) = 0, which is the methods' Newton system.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,9 +38,7 @@ def central_tangents(fit: MovingFit, gap: Array, d_gap: Array) -> tuple[Array, A
         return in_y - in_z, in_y + in_z
 
     def on_step(step: Pair) -> Pair:
-        # As a tangent, since JAX 0.12 cannot transpose a polynomial's own `matvec`.
-        _, fitted = jax.jvp(design.matvec, (fit.x,), (matmul(frame.transform, step[0]),))
-        return response(fitted, step[1])
+        return response(design.matvec(matmul(frame.transform, step[0])), step[1])
 
     def imbalance(d_dual: Array, d_total: Array) -> Pair:
         return matmul(design.rmatvec(d_dual), frame.transform), d_total.sum()

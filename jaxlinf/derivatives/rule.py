@@ -58,12 +58,19 @@ def _rule(batch: Batch | None, primals: tuple[Data, Options], tangents: Any) -> 
 def _moving_fields(
     data: Data, change: Data, solution: Solution, gap: _Gap, at_vertex: bool, batch: Batch | None
 ) -> dict[str, Any]:
-    def one_fit(data: Data, change: Data, solution: Solution, gap: _Gap = gap) -> dict[str, Any]:
+    def one_fit(data: Data, change: Data, solution: Solution, gap: _Gap) -> dict[str, Any]:
         return _fields_of_one(moving_fit(data, change, solution), gap, at_vertex)
 
-    if batch is None:
-        return for_each_column(one_fit, [data, change], solution)
-    return batch.map(one_fit, (batch.cast(data), change, Each(solution), gap))
+    def linear(change: Data, d_gap: Array | None) -> dict[str, Any]:
+        gaps = gap[0], d_gap
+        if batch is None:
+            return for_each_column(functools.partial(one_fit, gap=gaps), [data, change], solution)
+        return batch.map(one_fit, (batch.cast(data), change, Each(solution), gaps))
+
+    # A linear map is its own derivative. Asked for as one, it is in a form that every JAX can
+    # transpose: 0.7 fails on loops, and 0.12 on custom rules, that `jvp` has not been through.
+    changes = change, gap[1]
+    return jax.jvp(linear, jax.tree.map(jnp.zeros_like, changes), changes)[1]
 
 
 def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:

@@ -38,7 +38,8 @@ def _evaluate_tangent(
         series = functools.partial(_sum_series, basis, coefficients=coefficients)
         terms.append(jax.jvp(series, (points,), (jnp.ones_like(points),))[1] * d_points)
     if not isinstance(d_coefficients, SymbolicZero):
-        terms.append(_sum_series(basis, points, d_coefficients))
+        in_coefficients = functools.partial(_sum_series, basis, points)
+        terms.append(jax.jvp(in_coefficients, (coefficients,), (d_coefficients,))[1])
     return evaluate(basis, points, coefficients), sum(terms, jnp.zeros_like(points))
 
 
