@@ -44,8 +44,6 @@ def with_automatic_sharding(run: Run, data: Data, options: Options) -> Solution:
 
 def explicit_mesh(arrays: Any) -> AbstractMesh | None:
     """The mesh with explicit axes that is set, or that one of the arrays has in its type."""
-    if jax.device_count() == 1:
-        return None
     leaves = [leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Array)]
     meshes = [
         jax.sharding.get_abstract_mesh(),

@@ -16,7 +16,11 @@ from jaxlinf.problem.problem import Frame, Problem
 # with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
 RANK_THRESHOLD = 32
 
-# With no more rows, rounding in the factorisation stays far below that threshold.
+# A second factorisation leaves less noise. A direction that it confirms must not be dropped, or a
+# worse fit would pass for the best.
+REFINED_RANK_THRESHOLD = 8
+
+# With no more rows, rounding in the factorisation stays far below the first threshold.
 MOST_ROWS_FOR_ONE_PASS = 128
 
 Pair = tuple[Array, Array]
@@ -56,6 +60,7 @@ def orthogonal_frame(problem: Problem) -> Frame:
         singular, directions = update_if(
             doubtful & finite, _refine, (singular, directions), problem, units
         )
+        noise = jnp.where(doubtful, REFINED_RANK_THRESHOLD / RANK_THRESHOLD * noise, noise)
     kept = singular > noise
     singular = jnp.where(kept, singular, 0)
     root_mean_square = column_size * (length / n**0.5)

@@ -69,7 +69,11 @@ class Options:
 
     def method_tol(self, dtype: np.dtype) -> Array:
         """The gap at which a named method stops: by default the paper's √ε."""
-        return jnp.asarray(np.finfo(dtype).eps ** 0.5 if self.tol is None else self.tol, dtype)
+        default = float(np.finfo(dtype).eps) ** 0.5
+        if self.crossover:
+            # Ties can defeat a crossover in float32, and the method's own answer must then do.
+            default = min(default, DEFAULT_TOL["float32"])
+        return jnp.asarray(default if self.tol is None else self.tol, dtype)
 
     def final_tol(self, dtype: np.dtype) -> Array:
         """The gap that the certificate asks for."""
