@@ -1,15 +1,20 @@
 """`fit_batch` and `polyfit_batch`: the entry points for many fits."""
 
+from typing import Any
+
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxlinf.batch.inputs import check_shape, mark, read_batch, read_batch_options
+from jaxlinf.batch.inputs import check_shape, mark, mark_points, read_batch, read_batch_options
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.designs.recurrence import Basis
 from jaxlinf.paper import PaperPreset
 from jaxlinf.polyfitting import read_domain, read_form
+from jaxlinf.polynomial import check_kind
+from jaxlinf.precise import kind_of
 from jaxlinf.problem.abscissae import Abscissae
-from jaxlinf.problem.inputs import read_array
+from jaxlinf.problem.arrays import read_array, read_unmasked
+from jaxlinf.problem.inputs import check_column_count
 from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.problem.options import Method
 from jaxlinf.solution import Solution
@@ -58,19 +63,21 @@ def fit_batch(
     if matrix.ndim not in (2, 3) or matrix.shape[-1] == 0:
         raise ValueError(f"A must have shape (n, m) or (B, n, m) with m > 0, not {matrix.shape}.")
     arrays = read_batch("A", A, matrix, matrix.shape[-1:], b, weights)
+    check_column_count(matrix.shape[-1])
     options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
     batch = arrays.plan(matrix.shape[-1], chunk_size, mesh, progress)
-    return run_differentiably(Data(Matrix(arrays.rows), arrays.b, arrays.weights), options, batch)
+    model = Matrix(mark(matrix, 2, arrays.dtype))
+    return run_differentiably(Data(model, arrays.b, arrays.weights), options, batch)
 
 
 def polyfit_batch(
-    t: ArrayLike,
+    t: Any,
     b: ArrayLike,
     degree: int,
     *,
     basis: Basis = "chebyshev",
     matrix_free: bool = True,
-    domain: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    domain: Any = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -94,14 +101,21 @@ def polyfit_batch(
     Returns:
         A `Solution` whose fields have a leading axis B, as do the values of its `polynomial`.
     """
-    form = read_form(degree, basis, matrix_free)
-    arrays = read_batch("t", t, read_array(t, "t"), (), b, weights)
+    points = read_array(t, "t", times=True)
+    form = read_form(degree, basis, matrix_free, kind_of(points))
+    arrays = read_batch("t", t, points, (), b, weights)
     options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
-    ends = None if domain is None else read_array(domain, "domain")
+    ends: Any = None if domain is None else read_unmasked(domain, "domain", times=True)
     if ends is not None:
         check_shape("domain", ends, (2,), arrays.total)
-        ends = read_domain(ends, arrays.dtype) if ends.ndim == 1 else mark(ends, 1, arrays.dtype)
-    data = Data(Abscissae(arrays.rows, ends, form), arrays.b, arrays.weights)
+        check_kind(ends, form.kind, "domain")
+        shared = ends.ndim == 1
+        ends = (
+            read_domain(ends, arrays.dtype, form.kind)
+            if shared
+            else mark_points(ends, arrays.dtype)
+        )
+    data = Data(Abscissae(mark_points(points, arrays.dtype), ends, form), arrays.b, arrays.weights)
     return run_differentiably(
         data, options, arrays.plan(form.degree + 1, chunk_size, mesh, progress)
     )

@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.designs.recurrence import BASES, Basis
 from jaxlinf.paper import PaperPreset
+from jaxlinf.polynomial import check_kind
+from jaxlinf.precise import Kind, Precise, kind_of, split
 from jaxlinf.problem.abscissae import Abscissae, Form
-from jaxlinf.problem.inputs import cast, read_array, read_observations
+from jaxlinf.problem.arrays import read_array, read_unmasked
+from jaxlinf.problem.inputs import check_column_count, read_observations
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Method, read_count, read_flag, read_options
 from jaxlinf.sharding import row_shards, with_automatic_sharding
@@ -20,13 +23,13 @@ from jaxlinf.solution import Solution
 
 
 def polyfit(
-    t: ArrayLike,
+    t: Any,
     b: ArrayLike,
     degree: int,
     *,
     basis: Basis = "chebyshev",
     matrix_free: bool = True,
-    domain: ArrayLike | tuple[float | Array, float | Array] | None = None,
+    domain: Any = None,
     weights: ArrayLike | None = None,
     method: str | Method | PaperPreset = "auto",
     tol: float | Array | None = None,
@@ -40,7 +43,8 @@ def polyfit(
     The arguments that are not listed are those of `fit`.
 
     Args:
-        t: The abscissae, (n,). They may be unsorted, repeated and in any range.
+        t: The abscissae, (n,): numbers, dates or durations. They may be unsorted, repeated and in
+            any range. Outside `jit`, time stamps keep all their digits.
         b: The observations, (n,), or (n, k) for k separate fits.
         degree: A Python integer, 0 or more.
         basis: "chebyshev", or "monomial", which is the paper's and serves low degrees only.
@@ -61,29 +65,32 @@ def polyfit(
         0.125 0.375
     """
     options = read_options(method, tol, max_iter, crossover, smoothing, history)
-    form = read_form(degree, basis, matrix_free)
-    points = read_array(t, "t")
+    points = read_array(t, "t", times=True)
+    form = read_form(degree, basis, matrix_free, kind_of(points))
     if points.ndim != 1:
         raise ValueError(f"t must have shape (n,), not {points.shape}.")
-    points, rhs, factors = read_observations("t", t, points, b, weights)
+    rhs, factors = read_observations("t", t, points, b, weights)
     form = dataclasses.replace(form, has_columns=rhs.ndim == 2, shards=row_shards(points))
-    model = Abscissae(points, read_domain(domain, rhs.dtype), form)
+    model = Abscissae(split(points, rhs.dtype), read_domain(domain, rhs.dtype, form.kind), form)
     return with_automatic_sharding(run_differentiably, Data(model, rhs, factors), options)
 
 
-def read_form(degree: Any, basis: Any, matrix_free: Any) -> Form:
+def read_form(degree: Any, basis: Any, matrix_free: Any, kind: Kind) -> Form:
     if not isinstance(basis, str) or basis not in BASES:
         raise ValueError(f"basis must be 'chebyshev' or 'monomial', not {basis!r}.")
     flag = read_flag(matrix_free, "matrix_free")
-    return Form(read_count(degree, "degree", 0), typing.cast(Basis, basis), flag)
+    degree = read_count(degree, "degree", 0)
+    check_column_count(degree + 1)
+    return Form(degree, typing.cast(Basis, basis), flag, kind)
 
 
-def read_domain(domain: Any, dtype: np.dtype) -> Array | None:
+def read_domain(domain: Any, dtype: np.dtype, kind: Kind) -> Precise | None:
     if domain is None:
         return None
-    ends = cast(read_array(domain, "domain"), dtype)
+    ends = read_unmasked(domain, "domain", times=True)
+    check_kind(ends, kind, "domain")
     if ends.shape != (2,):
         raise ValueError(f"domain must be a pair (start, end), not of shape {ends.shape}.")
     if isinstance(ends, np.ndarray) and ends[0] == ends[1]:
         raise ValueError(f"domain must have two different ends, not {ends}.")
-    return ends
+    return split(ends, dtype)

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxlinf.designs.recurrence import Basis, evaluate
-from jaxlinf.problem.inputs import read_array
+from jaxlinf.precise import Kind, Precise, kind_of, split
+from jaxlinf.problem.arrays import AnyArray, read_array
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +25,7 @@ class Polynomial:
 
     Attributes:
         coef: The coefficients in `basis`, ascending, for t mapped from `domain` to [−1, 1].
-        domain: The ends of that interval of t.
+        domain: The ends of that interval of t, to the nearest float. Dates count in seconds.
         basis: "chebyshev" or "monomial".
     """
 
@@ -32,10 +33,24 @@ class Polynomial:
     domain: Array
     basis: Basis = dataclasses.field(metadata={"static": True})
     _has_columns: bool = dataclasses.field(default=False, repr=False, metadata={"static": True})
+    _domain_rest: Array | None = dataclasses.field(default=None, repr=False)
+    _kind: Kind = dataclasses.field(default="numbers", repr=False, metadata={"static": True})
 
-    def __call__(self, t: ArrayLike) -> Array:
-        """The values at t, of any shape."""
-        return _values(self, read_array(t, "t"))
+    def __call__(self, t: Any) -> Array:
+        """The values at t, of any shape, and of the kind that was fitted. NaN where t is masked."""
+        points = read_array(t, "t", times=True)
+        check_kind(points, self._kind, "t")
+        dtype = self.coef.dtype
+        if points.dtype.kind == "f" and points.dtype.itemsize > 4 and not _is_weak(t):
+            dtype = jax.dtypes.canonicalize_dtype(np.float64)
+        precise = split(points, dtype)
+        if np.ma.isMaskedArray(t):
+            precise = precise.where(jnp.asarray(~np.ma.getmaskarray(t)), jnp.nan)
+        return _values(self, precise)
+
+    @property
+    def _ends(self) -> Precise:
+        return Precise(self.domain, self._domain_rest)
 
     def monomial(self) -> Array:
         """The coefficients of 1, t, t², …, which lose digits at high degree or far from t = 0."""
@@ -49,44 +64,55 @@ class Polynomial:
                 "with jax.tree.map first."
             )
         kind = np.polynomial.Chebyshev if self.basis == "chebyshev" else np.polynomial.Polynomial
-        return kind(np.asarray(self.coef, float), domain=np.asarray(self.domain, float))
+        rest = 0 if self._domain_rest is None else np.asarray(self._domain_rest, float).sum(-1)
+        return kind(np.asarray(self.coef, float), domain=np.asarray(self.domain, float) + rest)
 
 
-def to_window(t: Array, domain: Array) -> Array:
+def check_kind(points: AnyArray, kind: Kind, name: str) -> None:
+    if kind_of(points) != kind:
+        raise TypeError(f"{name} holds {kind_of(points)}, but the fit's abscissae are {kind}.")
+
+
+def length_of(domain: Precise) -> Array:
+    return domain.at(1).minus(domain.at(0))
+
+
+def to_window(t: Precise, domain: Precise) -> Array:
     """Map the domain to [−1, 1]. The differences are exact for an interval far from 0."""
-    return ((t - domain[0]) - (domain[1] - t)) / (domain[1] - domain[0])
+    return (t.minus(domain.at(0)) - domain.at(1).minus(t)) / length_of(domain)
+
+
+def _is_weak(t: Any) -> bool:
+    """Python's own floats follow the precision of the fit."""
+    return type(t) in (float, list, tuple) or getattr(t, "weak_type", False)
 
 
 @jax.jit
-def _values(polynomial: Polynomial, t: Array) -> Array:
-    t = t.astype(jnp.result_type(t, polynomial.coef))
-
-    def on_all_points(coef: Array, domain: Array) -> Array:
+def _values(polynomial: Polynomial, t: Precise) -> Array:
+    def on_all_points(coef: Array, domain: Precise) -> Array:
         # NaN from a failed fit or a missing t goes round the arithmetic, so that masking the values
         # also masks their derivatives.
-        known = jnp.isfinite(coef).all() & jnp.isfinite(to_window(domain[0], domain))
-        coef, domain = jnp.where(known, coef, 0), jnp.where(known, domain, jnp.array([-1, 1]))
-        missing = jnp.isnan(t)
-        values = evaluate(
-            polynomial.basis, to_window(jnp.where(missing, 0, t).ravel(), domain), coef
-        )
-        return jnp.where(known & ~missing, values.reshape(t.shape), jnp.nan)
+        known = jnp.isfinite(coef).all() & jnp.isfinite(to_window(domain.at(0), domain))
+        coef, domain = jnp.where(known, coef, 0), domain.where(known, jnp.array([-1, 1]))
+        present = ~jnp.isnan(t.lead)
+        values = evaluate(polynomial.basis, to_window(t.where(present), domain).ravel(), coef)
+        return jnp.where(known & present, values.reshape(t.lead.shape), jnp.nan)
 
     return _for_each(polynomial, on_all_points)
 
 
-def _for_each(polynomial: Polynomial, function: Callable[[Array, Array], Array]) -> Array:
+def _for_each(polynomial: Polynomial, function: Callable[[Array, Precise], Array]) -> Array:
     """Apply a function of one polynomial's coefficients and domain to all that are held."""
     if polynomial._has_columns:
         function = jax.vmap(function, in_axes=-1, out_axes=-1)
     for _ in range(polynomial.coef.ndim - 1 - polynomial._has_columns):
         function = jax.vmap(function)
-    return function(polynomial.coef, polynomial.domain)
+    return function(polynomial.coef, polynomial._ends)
 
 
-def _powers_of_t(basis: Basis, coef: Array, domain: Array) -> Array:
+def _powers_of_t(basis: Basis, coef: Array, domain: Precise) -> Array:
     """Clenshaw's or Horner's rule, with polynomials in t in place of numbers."""
-    offset, slope = to_window(jnp.zeros((), coef.dtype), domain), 2 / (domain[1] - domain[0])
+    offset, slope = to_window(Precise(jnp.zeros((), coef.dtype)), domain), 2 / length_of(domain)
     zero = jnp.zeros_like(coef)
 
     def times_s(p: Array) -> Array:

@@ -14,6 +14,7 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from jaxlinf.problem.arrays import AnyArray
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
@@ -24,7 +25,7 @@ MOST_ROWS_UNSHARDED = 256
 Run = Callable[[Data, Options], Solution]
 
 
-def row_shards(A: Array) -> int:
+def row_shards(A: AnyArray) -> int:
     """A number of equal runs of rows, none of which can lie on more than one device."""
     n = len(A)
     if n <= MOST_ROWS_UNSHARDED or not isinstance(A, Array):

@@ -3,8 +3,10 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -25,6 +27,12 @@ A, B = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([0.0, 1, 4])
         ({"A": A + 0j}, TypeError, "A is complex"),
         ({"A": scipy.sparse.csr_array(A)}, TypeError, r"A\.toarray"),
         ({"A": [[1, 2], [3], [4, 5]]}, TypeError, "A must be a rectangular"),
+        ({"A": np.ones((3, 4097))}, ValueError, "4097 coefficients .* limit is 4096"),
+        ({"A": np.broadcast_to(1.0, (2**31, 1))}, ValueError, "A has 2147483648 rows"),
+        ({"A": pd.DataFrame({"a": B, "b": list("123")})}, TypeError, "A must .* holds '1'"),
+        ({"A": [np.ma.masked_equal(row, 2) for row in A]}, TypeError, "np.ma.stack"),
+        ({"b": np.array([np.complex128(1j), 1, 4], object)}, TypeError, "b is complex"),
+        ({"A": pd.DataFrame(A), "b": pd.Series(B)[::-1]}, ValueError, "different orders"),
         ({"A": None}, TypeError, "A must"),
         ({"b": B[:2]}, ValueError, r"b must have shape \(3,\)"),
         ({"b": 1.0}, ValueError, "b must have shape"),
@@ -59,6 +67,12 @@ def test_a_step_share_outside_its_range(tau):
         (np.ndarray.tolist, np.float64),
         (lambda v: v.astype(int), np.float64),
         (lambda v: v.astype(">f8"), np.float64),
+        (lambda v: v.astype(">i2"), np.float64),
+        (lambda v: v.astype(np.longdouble), np.float64),
+        (lambda v: v.astype(object), np.float64),
+        (lambda v: pd.DataFrame(v).squeeze(), np.float64),
+        (lambda v: pd.DataFrame(v).astype("Int64").squeeze(), np.float64),
+        (lambda v: pd.DataFrame(v).astype("Float64").squeeze(), np.float64),
         (np.asfortranarray, np.float64),
         (lambda v: v.astype(np.float16), np.float32),
         (lambda v: jnp.array(v, jnp.bfloat16), np.float32),
@@ -68,6 +82,45 @@ def test_other_forms_of_array(convert, dtype):
     solution = jaxlinf.fit(convert(A), convert(B))
     assert solution.x.dtype == dtype
     np.testing.assert_allclose(solution.x, [-0.5, 2], rtol=1e-6)
+    line = jaxlinf.polyfit(convert(A[:, 1]), convert(B), 1).polynomial
+    np.testing.assert_allclose(line(convert(B)), 2 * B - 0.5, rtol=1e-6)
+
+
+def test_booleans_and_mixed_columns():
+    np.testing.assert_allclose(jaxlinf.fit(A > 0, B > 0).x, [0, 1], atol=1e-15)
+    frame = pd.DataFrame({"one": [True] * 3, "t": pd.array([0, 1, 2], "Int64")})
+    np.testing.assert_allclose(jaxlinf.fit(frame, B).x, [-0.5, 2])
+
+
+def test_a_missing_value_of_a_nullable_type_is_nan():
+    frame = pd.DataFrame(np.r_[A, [[1, np.nan]]]).astype("Int64")
+    b = pd.Series([0, 1, 4, None], dtype="Float64")
+    assert "NaN or inf" in jaxlinf.fit(frame, b).message
+    np.testing.assert_allclose(jaxlinf.fit(frame, b, weights=b.notna()).x, [-0.5, 2])
+
+
+def test_one_column_of_b_keeps_its_axis():
+    np.testing.assert_allclose(jaxlinf.fit(A, B[:, None]).x, [[-0.5], [2]], strict=True)
+
+
+def test_the_arguments_and_the_configuration_are_left_alone():
+    before, on_device, on_host = dict(jax.config.values), jnp.array(A), np.tile(B, (2, 1))
+    jaxlinf.fit(on_device, on_host[0]).check()
+    jaxlinf.fit_batch(on_device, on_host).check()
+    assert jax.config.values == before
+    assert on_host.flags.writeable
+    np.testing.assert_array_equal(on_device, A)
+    np.testing.assert_array_equal(on_host, [B, B])
+
+
+@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+def test_the_program_does_not_grow_with_the_rows_or_the_limit(method):
+    def lines(n, max_iter):
+        program = jax.jit(lambda A, b: jaxlinf.fit(A, b, method=method, max_iter=max_iter))
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n, 5), (n,)]]
+        return program.lower(*shapes).as_text().count("\n")
+
+    assert lines(10**9 + 7, 10**6) <= 1.02 * lines(10**4 + 7, 10)
 
 
 def test_a_mask_is_honoured():

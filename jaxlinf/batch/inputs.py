@@ -12,14 +12,16 @@ from jax.sharding import AxisType, Mesh
 
 from jaxlinf.batch.members import Each
 from jaxlinf.batch.plan import Batch, default_chunk_size
-from jaxlinf.problem.inputs import AnyArray, cast, check_row_count, read_array, working_dtype
+from jaxlinf.precise import Precise, split, would_round
+from jaxlinf.problem.arrays import AnyArray, cast, read_array
+from jaxlinf.problem.inputs import check_row_count, working_dtype
 from jaxlinf.problem.options import MOST_ITERATIONS, Options, read_count, read_flag, read_options
 from jaxlinf.sharding import explicit_mesh
 
 
 @dataclasses.dataclass(frozen=True)
 class BatchArrays:
-    """The rows (A or t), b and the weights. Masked entries have become weights of 0."""
+    """The rows (A or t) as read, and b and the weights, marked. Masks are in the weights."""
 
     rows: Any
     b: Any
@@ -68,7 +70,7 @@ def read_batch(
             where: Any = jax.numpy.where if isinstance(factors, jax.Array) else np.where
             factors = present if factors is None else where(present, factors, 0)
     return BatchArrays(
-        mark(rows, 1 + len(row_shape), dtype),
+        rows,
         mark(rhs, 1, dtype),
         None if factors is None else mark(factors, 1, dtype),
         total,
@@ -90,6 +92,13 @@ def mark(array: AnyArray, shared_ndim: int, dtype: np.dtype) -> Any:
     if array.ndim == shared_ndim:
         return cast(array, dtype)
     return Each(array if isinstance(array, np.ndarray) else cast(array, dtype))
+
+
+def mark_points(points: AnyArray, dtype: np.dtype) -> Any:
+    """`mark` for abscissae. Those that must be split to keep their digits are read whole."""
+    if not would_round(points, dtype):
+        return Precise(mark(points, 1, dtype))
+    return split(points, dtype) if points.ndim == 1 else Each(split(points, dtype))
 
 
 def read_batch_options(

@@ -17,7 +17,7 @@ from jaxlinf.batch.mesh import Split
 from jaxlinf.batch.progress import Progress
 from jaxlinf.batch.streaming import stream
 from jaxlinf.pipeline import is_traced
-from jaxlinf.problem.inputs import cast
+from jaxlinf.problem.arrays import cast
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
@@ -100,4 +100,5 @@ def _no_members(data: Data, options: Options) -> Solution:
 
 
 def _is_on_accelerator(data: Data) -> bool:
-    return platform() != "cpu" and all(isinstance(own, jax.Array) for own in own_parts(data))
+    arrays = jax.tree.leaves(own_parts(data))
+    return platform() != "cpu" and all(isinstance(own, jax.Array) for own in arrays)

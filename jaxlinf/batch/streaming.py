@@ -35,7 +35,8 @@ def stream(
     """Solve a batch of concrete arrays. Blocks have one shape, so one program serves any batch."""
     total, threads = member_count(data), _thread_count()
     data, options = map_arrays((data, options), np.asarray)
-    member_bytes = dtype.itemsize * sum(math.prod(own.shape[1:]) for own in own_parts(data))
+    own_arrays = jax.tree.leaves(own_parts(data))
+    member_bytes = dtype.itemsize * sum(math.prod(own.shape[1:]) for own in own_arrays)
     room = chunk_size * max(1, tuning().stream_bytes // (chunk_size * member_bytes))
     span = min(room, chunk_size * math.ceil(total / (chunk_size * threads)))
 

@@ -16,6 +16,7 @@ from jaxlinf.designs.recurrence import Basis, table
 from jaxlinf.designs.vandermonde import Vandermonde
 from jaxlinf.designs.weights import weigh
 from jaxlinf.polynomial import Polynomial, to_window
+from jaxlinf.precise import Kind, Precise
 from jaxlinf.problem.model import Model, Solver
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
@@ -30,6 +31,7 @@ class Form:
     degree: int
     basis: Basis
     matrix_free: bool
+    kind: Kind = "numbers"
     has_columns: bool = False
     shards: int = 1
 
@@ -39,8 +41,8 @@ class Form:
 class Abscissae(Model):
     """Without a domain, each fit takes the range of t over its own rows."""
 
-    t: Array
-    domain: Array | None
+    t: Precise
+    domain: Precise | None
     form: Form
 
     def design(self, weights: Array | None) -> Design:
@@ -50,16 +52,17 @@ class Abscissae(Model):
         return Dense(table(basis, points, columns), weights, self.form.shards)
 
     def made_finite(self, success: Array) -> "Abscissae":
-        window = jnp.array([-1, 1], self.t.dtype)
-        domain = None if self.domain is None else jnp.where(success, self.domain, window)
-        return Abscissae(jnp.where(success, self.t, 0), domain, self.form)
+        window = jnp.array([-1, 1], self.t.lead.dtype)
+        domain = None if self.domain is None else self.domain.where(success, window)
+        return Abscissae(self.t.where(success), domain, self.form)
 
     def fit(self, solve: Solver, b: Array, weights: Array | None) -> Solution:
         if self.form.degree == 0:
             # A constant does not look at t, but a missing t must be reported at any degree.
             b = jnp.where(jnp.isfinite(self._points(weights)), b, jnp.nan)
         solution = super().fit(solve, b, weights)
-        t = jnp.where(_present(weights), self.t, jnp.inf)
+        t = self.t.lead if self.t.rest is None else self._points(weights)
+        t = jnp.where(_present(weights), t, jnp.inf)
         defeated = _basis_is_defeated(solution, t, weigh(b, weights), self.form)
         return dataclasses.replace(
             solution,
@@ -68,27 +71,40 @@ class Abscissae(Model):
         )
 
     def polynomial(self, x: Array, weights: Array | None) -> Polynomial:
-        basis, has_columns = self.form.basis, self.form.has_columns
-        return Polynomial(coef=x, domain=self._ends(weights), basis=basis, _has_columns=has_columns)
+        ends = self._ends(weights)
+        return Polynomial(
+            coef=x,
+            domain=ends.lead,
+            basis=self.form.basis,
+            _has_columns=self.form.has_columns,
+            _domain_rest=ends.rest,
+            _kind=self.form.kind,
+        )
 
-    def _ends(self, weights: Array | None) -> Array:
+    def _ends(self, weights: Array | None) -> Precise:
         return _range(self.t, _present(weights)) if self.domain is None else self.domain
 
     def _points(self, weights: Array | None) -> Array:
         present = _present(weights)
-        return jnp.where(present, to_window(jnp.where(present, self.t, 0), self._ends(weights)), 0)
+        return jnp.where(present, to_window(self.t.where(present), self._ends(weights)), 0)
 
 
 def _present(weights: Array | None) -> Array | bool:
     return True if weights is None else weights != 0
 
 
-def _range(t: Array, present: Array | bool) -> Array:
+def _range(t: Precise, present: Array | bool) -> Precise:
     """The range of t, or an interval around its one value."""
-    low, high = jnp.where(present, t, jnp.inf).min(), jnp.where(present, t, -jnp.inf).max()
-    centre = jnp.where(low > high, 0, low)
-    around = centre + jnp.maximum(1, 4 * epsilon(t) * jnp.abs(centre)) * jnp.array([-1, 1], t.dtype)
-    return jnp.where(low >= high, around, jnp.stack([low, high]))
+    order = t.lead if t.rest is None else t.minus(t.at(jnp.argmax(jnp.asarray(present))))
+    rising, falling = jnp.where(present, order, jnp.inf), jnp.where(present, order, -jnp.inf)
+    low, high = rising.min(), falling.max()
+    if t.rest is None:
+        ends = Precise(jnp.stack([low, high]))
+    else:
+        ends = t.at(jnp.stack([rising.argmin(), falling.argmax()]))
+    centre = jnp.where(low > high, 0, ends.lead[0])
+    radius = jnp.maximum(1, 4 * epsilon(centre) * jnp.abs(centre))
+    return ends.where(~(low >= high), centre + radius * jnp.array([-1, 1], centre.dtype))
 
 
 def _basis_is_defeated(solution: Solution, t: Array, b: Array, form: Form) -> Array:

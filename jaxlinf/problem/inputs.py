@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import typing
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-AnyArray = Array | np.ndarray
+from jaxlinf.precise import would_round
+from jaxlinf.problem.arrays import AnyArray, cast, check_same_order, read_array
 
 # Rows are indexed in int32, with room for the padding of the last block.
 MOST_ROWS = 2**31 - 2**24
+
+# The solvers hold m × m tables, and in float32 a row's place must fit in a mantissa.
+MOST_COLUMNS = 2**12
 
 
 def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | None]:
@@ -28,13 +31,15 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | Non
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
     if matrix.shape[1] == 0:
         raise ValueError(f"A has no columns: its shape is {matrix.shape}.")
-    return read_observations("A", A, matrix, b, weights)
+    rhs, factors = read_observations("A", A, matrix, b, weights)
+    check_column_count(matrix.shape[1])
+    return cast(matrix, rhs.dtype), rhs, factors
 
 
 def read_observations(
     name: str, given: Any, rows: AnyArray, b: Any, weights: Any
-) -> tuple[Array, Array, Array | None]:
-    """Check b and the weights against `rows`, read from the argument `given`, and cast all."""
+) -> tuple[Array, Array | None]:
+    """b and the weights in the working dtype, checked against `rows` as read from `given`."""
     n, rhs = len(rows), read_array(b, "b")
     check_row_count(name, n)
     if rhs.ndim not in (1, 2) or len(rhs) != n:
@@ -51,10 +56,11 @@ def read_observations(
             shapes = " or ".join(map(str, dict.fromkeys([(n,), rhs.shape])))
             raise ValueError(f"weights must have shape {shapes}, not {factors.shape}.")
         arguments["weights"] = (weights, factors)
+    check_same_order({name: given, "b": b, "weights": weights})
     dtype = working_dtype(arguments)
     if any(np.ma.isMaskedArray(value) for value in (given, b, weights)):
         factors = _mask_weights(given, b, weights, factors, rhs.shape)
-    return cast(rows, dtype), cast(rhs, dtype), None if factors is None else cast(factors, dtype)
+    return cast(rhs, dtype), None if factors is None else cast(factors, dtype)
 
 
 def check_row_count(name: str, n: int) -> None:
@@ -62,39 +68,9 @@ def check_row_count(name: str, n: int) -> None:
         raise ValueError(f"{name} has {n or 'no'} rows; a fit needs from 1 to {MOST_ROWS}.")
 
 
-def read_array(value: Any, name: str) -> AnyArray:
-    """A real JAX or NumPy array."""
-    if not isinstance(value, Array):
-        if hasattr(value, "toarray"):
-            raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-        try:
-            value = _from_host(value)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if value.dtype.kind == "c":
-        raise TypeError(f"{name} is complex, and only real problems are supported.")
-    if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
-    return value
-
-
-def cast(array: AnyArray, dtype: np.dtype) -> Array:
-    """The array in the given dtype, untouched if it has it already.
-
-    A NumPy array stays one until a jitted program takes it, which is faster than converting it.
-    """
-    weak = getattr(array, "weak_type", False)
-    return typing.cast(Array, array if array.dtype == dtype and not weak else array.astype(dtype))
-
-
-def _from_host(value: Any) -> AnyArray:
-    if value is None:
-        raise TypeError("got None")
-    try:
-        array = np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(value)  # A list that holds tracers.
-    return array.astype(np.float64) if array.dtype == object else array
+def check_column_count(m: int) -> None:
+    if m > MOST_COLUMNS:
+        raise ValueError(f"The fit has {m} coefficients (columns); the limit is {MOST_COLUMNS}.")
 
 
 def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
@@ -104,11 +80,16 @@ def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
     widths = {
         name: array.dtype.itemsize
         for name, (given, array) in arguments.items()
-        if array.dtype.kind not in "biu" and not isinstance(given, list | tuple)
+        if array.dtype.kind not in "biuMm" and not isinstance(given, list | tuple)
     }
     narrowed = [name for name, width in widths.items() if width > 4 and widest == np.float32]
     if widest == np.float32:
-        narrowed += [name for name, (_, array) in arguments.items() if _has_long_integers(array)]
+        # A polynomial's t is centred before it is narrowed, and loses nothing.
+        narrowed += [
+            name
+            for name, (_, array) in arguments.items()
+            if name != "t" and array.dtype.kind in "iu" and would_round(array, widest)
+        ]
     if narrowed:
         _warn_user(
             f"JAX narrows the 64-bit input ({', '.join(narrowed)}) to float32. To fit in float64, "
@@ -116,13 +97,6 @@ def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
             "warning, pass float32 arrays."
         )
     return widest if max(widths.values(), default=8) > 4 else np.dtype(np.float32)
-
-
-def _has_long_integers(array: AnyArray) -> bool:
-    """Whether float32 would round these integers, as it does time stamps."""
-    if not (isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size):
-        return False
-    return max(int(array.max()), -int(array.min())) > 2**24
 
 
 def _mask_weights(

@@ -1,0 +1,84 @@
+"""Abscissae with more digits than the working precision, such as time stamps.
+
+Each is held as a sum of three floats, which has room for 64 bits even in float32. A fit needs only
+differences of abscissae, and those are rounded once, relative to their own size.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlinf.problem.arrays import AnyArray, cast
+
+# Dates and durations count in seconds, and dates from the start of 1970, UTC.
+Kind = Literal["numbers", "dates", "durations"]
+
+
+class Precise(NamedTuple):
+    lead: Array  # The nearest float.
+    rest: Array | None = None  # Two smaller terms, along a last axis, if that is not exact.
+
+    def at(self, index: Any) -> "Precise":
+        return jax.tree.map(lambda part: part[index], self)
+
+    def where(self, condition: Array | bool, otherwise: Array | float = 0) -> "Precise":
+        """These values where the condition holds, and a plain float elsewhere."""
+        lead = jnp.where(condition, self.lead, otherwise)
+        if self.rest is None:
+            return Precise(lead)
+        return Precise(lead, jnp.where(jnp.asarray(condition)[..., None], self.rest, 0))
+
+    def minus(self, other: "Precise") -> Array:
+        """The difference, as one float."""
+        difference = self.lead - other.lead
+        if self.rest is None and other.rest is None:
+            return difference
+        mine, theirs = (0 if value.rest is None else value.rest for value in (self, other))
+        rest = jnp.subtract(mine, theirs)
+        return (difference + rest[..., 0]) + rest[..., 1]
+
+
+def kind_of(array: AnyArray) -> Kind:
+    kinds: dict[str, Kind] = {"M": "dates", "m": "durations"}
+    return kinds.get(array.dtype.kind, "numbers")
+
+
+def split(array: AnyArray, dtype: np.dtype) -> Precise:
+    """The array in the given dtype, with nothing lost. A JAX array is taken as it would be cast."""
+    if not would_round(array, dtype):
+        return Precise(cast(array, dtype))
+    with np.errstate(invalid="ignore", over="ignore"):
+        high, low = _two_doubles(np.asarray(array))
+        lead = np.asarray(high + low, dtype)
+        left = np.where(np.isfinite(lead), (high - lead) + low, 0)
+        # On this grid the second terms of neighbouring values subtract without rounding.
+        spacing = np.nan_to_num(np.abs(np.spacing(lead))).astype(np.float64)
+        grid = np.maximum(4 * float(np.finfo(dtype).eps) * spacing, np.finfo(np.float64).tiny)
+        second = np.round(left / grid) * grid
+    return Precise(cast(lead, dtype), cast(np.stack([second, left - second], -1), dtype))
+
+
+def would_round(array: AnyArray, dtype: np.dtype) -> bool:
+    """Whether casting an array on the host may lose digits."""
+    if not isinstance(array, np.ndarray):
+        return False
+    if array.dtype.kind in "iu":
+        largest = max(int(array.max(initial=0)), -int(array.min(initial=0)))
+        return largest > 2 ** (np.finfo(dtype).nmant + 1)
+    return array.dtype.kind in "Mm" or array.dtype.itemsize > dtype.itemsize
+
+
+def _two_doubles(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two float64 arrays that add up to this one."""
+    if array.dtype.kind in "Mm":
+        whole = array.astype(f"{array.dtype.kind}8[s]")
+        seconds = np.where(np.isnat(array), np.nan, whole.astype(np.int64))
+        return seconds, (array - whole) / np.timedelta64(1, "s")
+    if array.dtype.kind in "iu":
+        low = array % 2**11  # What is left fits in the 53 bits of a float64.
+        return (array - low).astype(np.float64), low.astype(np.float64)
+    high = array.astype(np.float64)
+    return high, np.where(np.isfinite(high), array - high, 0).astype(np.float64)
