@@ -1,0 +1,133 @@
+"""Judge the default and the named methods on generated problems of every hard kind.
+
+Each success is checked twice: by its own certificate, recomputed in wider arithmetic, and against
+the x that HiGHS finds, which no true lower bound can exceed.
+"""
+
+import argparse
+import collections
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy.optimize import linprog
+from tqdm import tqdm
+
+import jaxlinf
+from benchmarks.speed import linear_program
+from tests.judge import METHODS
+from tests.problems import KINDS
+
+# Rows, columns, and the draws of each kind.
+SHAPES = [
+    (1, 1, 5),
+    (3, 7, 40),
+    (6, 6, 40),
+    (9, 8, 60),
+    (30, 3, 120),
+    (120, 6, 120),
+    (400, 14, 60),
+    (3000, 5, 40),
+    (1500, 30, 10),
+    (200_000, 8, 2),
+    (1_000_000, 4, 1),
+]
+# A named method runs on these shapes only.
+SHAPES_OF_NAMED = [(3, 7), (9, 8), (120, 6), (400, 14), (3000, 5)]
+
+TOL = {"float64": 1e-9, "float32": 1e-4}
+MOST_ROWS_FOR_HIGHS = 400
+
+# Directions weaker than this many ε, relative to the strongest, are not A's own: see `rank`.
+NOISE = 64
+
+
+def rival(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """HiGHS's x, from orthonormal columns and the scaled least-squares residual."""
+    noise = NOISE * np.finfo(A.dtype).eps
+    A, b = A.astype(float), b.astype(float)
+    length = np.linalg.norm(A, axis=0)
+    length[length == 0] = 1
+    left, singular, right = np.linalg.svd(A / length, full_matrices=False)
+    kept = singular > noise * singular[0]
+    left, start = left[:, kept], left[:, kept].T @ b
+    residual = b - left @ start
+    size = np.abs(residual).max() or 1
+    result = linprog(*linear_program(left, residual / size), bounds=(None, None))
+    step = result.x[:-1] if result.success else 0
+    return right[kept].T @ ((start + size * step) / singular[kept]) / length
+
+
+def verdict(A: np.ndarray, b: np.ndarray, fit: jaxlinf.Solution, other: np.ndarray | None) -> str:
+    if not fit.success:
+        return "unsolved"
+    eps, tol = np.finfo(b.dtype).eps, TOL[b.dtype.name]
+    A, b, x, dual = (np.asarray(array, np.longdouble) for array in (A, b, fit.x, fit.dual))
+
+    def attained(x: np.ndarray) -> tuple[float, float]:
+        return np.abs(b - A @ x).max(), 8 * eps * (np.abs(A) @ np.abs(x) + np.abs(b)).max()
+
+    (upper, rounding), lower = attained(x), dual @ (b - A @ x)
+    checks = [
+        abs(float(fit.beta) - upper) <= rounding,
+        abs(float(fit.lower_bound) - lower) <= rounding,
+        np.abs(dual).sum() <= 1 + 64 * eps,
+        np.all(np.abs(dual @ A) <= 32 * eps * np.abs(A).max(0)),
+        upper - lower <= tol * upper + rounding,
+        other is None or lower <= sum(attained(other.astype(np.longdouble))) + rounding,
+    ]
+    return "solved" if all(checks) else "wrong"
+
+
+def judge_shape(
+    n: int, m: int, draws: int, dtype: str, methods: list[str], seed: int
+) -> Iterator[tuple[str, str, str]]:
+    """The method, the kind and the verdict of each fit."""
+    for (number, kind), draw in itertools.product(enumerate(KINDS), range(draws)):
+        key = [seed, number, n, draw]
+        A, b = (array.astype(dtype) for array in KINDS[kind](np.random.default_rng(key), n, m))
+        other = rival(A, b) if n <= MOST_ROWS_FOR_HIGHS else None
+        for method in methods:
+            fit = jaxlinf.fit(A, b, method=method)
+            outcome = verdict(A, b, fit, other)
+            if outcome == "wrong" or (outcome, dtype) == ("unsolved", "float64"):
+                tqdm.write(f"{outcome}: {method}, {dtype}, {kind} {n} × {m}, seed {key}: {fit}")
+            yield method, kind, outcome
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--dtypes", nargs="+", choices=list(TOL), default=list(TOL))
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    counts: dict[tuple[str, str], collections.Counter] = collections.defaultdict(
+        collections.Counter
+    )
+    for dtype, (n, m, draws) in tqdm(list(itertools.product(given.dtypes, SHAPES)), disable=None):
+        methods = [name for name in given.methods if name == "auto" or (n, m) in SHAPES_OF_NAMED]
+        for method, kind, outcome in judge_shape(n, m, draws, dtype, methods, given.seed):
+            counts[method, dtype][outcome, kind] += 1
+        jax.clear_caches()
+    print("| Method | Type | Solved | Unsolved | Wrong | Kinds left unsolved |")
+    print("|---|---|--:|--:|--:|---|")
+    totals = collections.Counter[str]()
+    for (method, dtype), count in sorted(counts.items()):
+        row = {
+            wanted: sum(number for (outcome, _), number in count.items() if outcome == wanted)
+            for wanted in ("solved", "unsolved", "wrong")
+        }
+        kinds = [
+            f"{kind} {n}" for (outcome, kind), n in count.most_common() if outcome == "unsolved"
+        ]
+        print(
+            f'| `"{method}"` | {dtype} |', *(f"{n} |" for n in row.values()), ", ".join(kinds), "|"
+        )
+        totals.update(row)
+    raise SystemExit(totals["wrong"] > 0)
+
+
+if __name__ == "__main__":
+    main()
