@@ -1,6 +1,12 @@
 """Fast, certified L∞ (Chebyshev, minimax) fitting in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _Module
+
+from jaxlinf.approximating import approximate
 from jaxlinf.batching import fit_batch, polyfit_batch
+from jaxlinf.constraints.multipliers import Multipliers
+from jaxlinf.constraints.points import PointConstraint
 from jaxlinf.fitting import fit
 from jaxlinf.history import History
 from jaxlinf.interior.dual_affine import DualAffine
@@ -22,7 +28,9 @@ __all__ = [
     "DualAffine",
     "FitError",
     "History",
+    "Multipliers",
     "PaperPreset",
+    "PointConstraint",
     "Polynomial",
     "PredictorCorrector",
     "Primal",
@@ -32,8 +40,16 @@ __all__ = [
     "Solution",
     "State",
     "Status",
+    "approximate",
     "fit",
     "fit_batch",
     "polyfit",
     "polyfit_batch",
 ]
+
+
+def __getattr__(name: str) -> _Module:
+    """The extras are imported when they are first used."""
+    if name not in ("plot", "sklearn"):
+        raise AttributeError(f"module 'jaxlinf' has no attribute {name!r}")
+    return _importlib.import_module(f"jaxlinf.{name}")

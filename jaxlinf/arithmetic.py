@@ -10,6 +10,9 @@ from jax import Array, lax
 # Up to this length a written-out sum fuses with its neighbours and beats a library call.
 LONGEST_FUSED_SUM = 12
 
+# JAX 0.7 has it under `experimental`.
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
 
 def epsilon(like: Array) -> float:
     """The spacing of floats at 1 in the array's dtype."""

@@ -1,11 +1,21 @@
 """`fit_batch` and `polyfit_batch`: the entry points for many fits."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxlinf.batch.inputs import check_shape, mark, mark_points, read_batch, read_batch_options
+from jaxlinf.batch.inputs import (
+    check_shape,
+    mark,
+    mark_points,
+    read_batch,
+    read_batch_options,
+    with_init,
+)
+from jaxlinf.constraints.inputs import ConstraintReader
+from jaxlinf.constraints.points import PointConstraint
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.designs.recurrence import Basis
 from jaxlinf.paper import PaperPreset
@@ -34,12 +44,18 @@ def fit_batch(
     crossover: bool = True,
     smoothing: ArrayLike | None = None,
     history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
 ) -> Solution:
     """`fit` for each row of b, a chunk at a time, in bounded working memory.
 
     Works under `jit` and `grad`. Outside `jit` it streams NumPy and memory-mapped arrays to the
     device, and on a CPU it uses every core. The arguments that are not listed are those of `fit`.
-    `weights`, `tol`, `max_iter` and `smoothing` are shared, or have a leading axis B.
+    Each other array, and `init`, is shared or has a leading axis B.
 
     Args:
         A: One design for all fits, (n, m), or one for each, (B, n, m).
@@ -65,9 +81,12 @@ def fit_batch(
     arrays = read_batch("A", A, matrix, matrix.shape[-1:], b, weights)
     check_column_count(matrix.shape[-1])
     options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
-    batch = arrays.plan(matrix.shape[-1], chunk_size, mesh, progress)
+    m = matrix.shape[-1]
+    options = with_init(options, init, m, arrays.total)
+    reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
     model = Matrix(mark(matrix, 2, arrays.dtype))
-    return run_differentiably(Data(model, arrays.b, arrays.weights), options, batch)
+    data = Data(model, arrays.b, arrays.weights, reader.read(A_ub, b_ub, A_eq, b_eq, bounds))
+    return run_differentiably(data, options, arrays.plan(m, chunk_size, mesh, progress))
 
 
 def polyfit_batch(
@@ -88,6 +107,13 @@ def polyfit_batch(
     crossover: bool = True,
     smoothing: ArrayLike | None = None,
     history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
+    constraints: PointConstraint | Sequence[PointConstraint] | None = None,
 ) -> Solution:
     """`polyfit` for each row of b, in the manner of `fit_batch`.
 
@@ -115,7 +141,10 @@ def polyfit_batch(
             if shared
             else mark_points(ends, arrays.dtype)
         )
-    data = Data(Abscissae(mark_points(points, arrays.dtype), ends, form), arrays.b, arrays.weights)
-    return run_differentiably(
-        data, options, arrays.plan(form.degree + 1, chunk_size, mesh, progress)
-    )
+    m = form.degree + 1
+    options = with_init(options, init, m, arrays.total)
+    reader = ConstraintReader(options, m, arrays.dtype, arrays.total, form.kind)
+    stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
+    model = Abscissae(mark_points(points, arrays.dtype), ends, form)
+    data = Data(model, arrays.b, arrays.weights, stated)
+    return run_differentiably(data, options, arrays.plan(m, chunk_size, mesh, progress))

@@ -59,7 +59,7 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
 
     allowance = rounding_allowance(rows, b, x)
     closed = beta - lower_bound <= tol * beta + allowance
-    status = _status(closed, beta, jnp.abs(b).max(), allowance, tol, frame, proposal.ending)
+    status = status_of(closed, beta, jnp.abs(b).max(), allowance, tol, frame, proposal.ending)
     return Solution(
         x=x,
         beta=beta,
@@ -91,7 +91,7 @@ def certify_central(
     total = barrier.multiplier_sum(dual, beta)
     central_residual = beta * ratio(dual, total)
     slack = beta - jnp.abs(central_residual)
-    feasible = _is_balanced(accurate_rmatvec(problem.design, dual), 1, frame.column_size)
+    feasible = is_balanced(accurate_rmatvec(problem.design, dual), 1, frame.column_size)
     reached = (
         feasible
         & (jnp.abs(accurate_sum(total) - 1) <= tol + FEASIBILITY_ALLOWANCE * epsilon(x))
@@ -106,12 +106,12 @@ def certify_central(
         dual=dual,
         support=proposal.support,
         rank=frame.rank,
-        status=_status(reached, beta, b_size, allowance, tol, frame, proposal.ending),
+        status=status_of(reached, beta, b_size, allowance, tol, frame, proposal.ending),
         iterations=proposal.iterations,
     )
 
 
-def _status(
+def status_of(
     closed: Array,
     beta: Array,
     b_size: Array,
@@ -138,14 +138,14 @@ def _status(
     )
 
 
-def _is_balanced(imbalance: Array, norm: Array | float, column_size: Array) -> Array:
+def is_balanced(imbalance: Array, norm: Array | float, column_size: Array) -> Array:
     """Whether Aᵀλ is 0 as far as rounding can tell, for multipliers that add up to `norm`."""
     allowed = FEASIBILITY_ALLOWANCE * epsilon(imbalance) * norm * column_size
     return (jnp.abs(imbalance) <= allowed).all()
 
 
-def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tuple[Array, Array]:
-    """λ on all rows and the bound that it proves, or zeros if it proves nothing."""
+def dual_sums(problem: Problem, proposal: Proposal) -> tuple[Array, Array, Array, Array]:
+    """λ as the proposal lists it, ‖λ‖₁, λᵀ(b − Ax) and Aᵀλ."""
     x, dual = proposal.point.x, proposal.dual
     if proposal.dual_on_support:
         dual = jnp.where(proposal.support == NO_ROW, 0, dual)
@@ -153,11 +153,20 @@ def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tu
         residual, imbalance = b - matmul(rows, x), matmul(dual, rows)
     else:
         residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
-    norm = jnp.abs(dual).sum()
-    bound = ratio((dual * residual).sum(), norm)
-    feasible = _is_balanced(imbalance, norm, column_size)
+    return dual, jnp.abs(dual).sum(), (dual * residual).sum(), imbalance
+
+
+def dual_on_all_rows(problem: Problem, proposal: Proposal, dual: Array) -> Array:
+    if not proposal.dual_on_support:
+        return dual
+    return jnp.zeros_like(problem.b).at[proposal.support].add(dual)
+
+
+def _lower_bound(problem: Problem, proposal: Proposal, column_size: Array) -> tuple[Array, Array]:
+    """λ on all rows and the bound that it proves, or zeros if it proves nothing."""
+    dual, norm, value, imbalance = dual_sums(problem, proposal)
+    bound = ratio(value, norm)
+    feasible = is_balanced(imbalance, norm, column_size)
     proves = feasible & (bound > 0) & jnp.isfinite(proposal.point.beta)
     dual = jnp.where(proves, ratio(dual, norm), 0)
-    if proposal.dual_on_support:
-        dual = jnp.zeros_like(problem.b).at[proposal.support].add(dual)
-    return dual, jnp.where(proves, bound, 0)
+    return dual_on_all_rows(problem, proposal, dual), jnp.where(proves, bound, 0)

@@ -1,8 +1,12 @@
 """`fit`: the entry point for a stored matrix."""
 
+import dataclasses
+from typing import Any
+
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlinf.constraints.inputs import ConstraintReader
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.paper import PaperPreset
 from jaxlinf.problem.inputs import read_system
@@ -10,6 +14,7 @@ from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.problem.options import Method, read_options
 from jaxlinf.sharding import row_shards, with_automatic_sharding
 from jaxlinf.solution import Solution
+from jaxlinf.warm_start import read_init
 
 
 def fit(
@@ -23,10 +28,16 @@ def fit(
     crossover: bool = True,
     smoothing: float | Array | None = None,
     history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
 ) -> Solution:
     """Minimise max |weights · (b − A x)| over x, and certify the result.
 
-    Works under `jit` and `vmap`, and is differentiable in A, b and the weights. A wrong shape, type
+    Works under `jit` and `vmap`, and is differentiable in all its arrays. A wrong shape, type
     or option raises. A wrong value, such as NaN or a negative weight, is reported in `status`.
 
     Args:
@@ -47,6 +58,12 @@ def fit(
             gap, which is smooth in every row, in place of the optimum. For "auto", "primal_dual"
             and "predictor_corrector". May be traced.
         history: Record a named method's bounds after each iteration, in `solution.history`.
+        init: An earlier solution with as many coefficients, to start from.
+        A_ub, b_ub: The constraints A_ub·x ≤ b_ub, (k, m) and (k,). Constraints are for "auto" and
+            "predictor_corrector".
+        A_eq, b_eq: The constraints A_eq·x = b_eq.
+        bounds: A pair (lower, upper) for all of x, or one for each coefficient. None or an infinity
+            stands for no bound.
 
     Returns:
         A `Solution`. Its `x` holds the coefficients, and its `beta` the largest residual.
@@ -62,5 +79,8 @@ def fit(
     """
     options = read_options(method, tol, max_iter, crossover, smoothing, history)
     matrix, rhs, factors = read_system(A, b, weights)
-    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors)
+    m = matrix.shape[1]
+    options = dataclasses.replace(options, init=read_init(init, (m, *rhs.shape[1:])))
+    constraints = ConstraintReader(options, m, rhs.dtype).read(A_ub, b_ub, A_eq, b_eq, bounds)
+    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors, constraints)
     return with_automatic_sharding(run_differentiably, data, options)

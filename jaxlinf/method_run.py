@@ -15,6 +15,18 @@ class Limits(NamedTuple):
     max_iter: Array
 
 
+class Guess(NamedTuple):
+    """A warm start: an x, a feasible λ, and the share of the cold start to mix in with them."""
+
+    x: Array
+    dual: Array
+    doubt: Array
+
+
+# A warm run that has not ended after this many steps has jammed, and starts again cold.
+WARM_STEPS = 25
+
+
 class Bounds(NamedTuple):
     """The best x and the best λ so far, with what each proves."""
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlinf.history import History
-from jaxlinf.method_run import Bounds, Limits, Run
+from jaxlinf.method_run import WARM_STEPS, Bounds, Guess, Limits, Run
 from jaxlinf.problem.problem import Problem
 from jaxlinf.reference import coleman_li, simplex
 from jaxlinf.reference.driver import Outcome, follow
@@ -25,7 +25,13 @@ class NumpyMethod(abc.ABC):
 
     @abc.abstractmethod
     def _solve(
-        self, A: np.ndarray, b: np.ndarray, tol: float, rounding: float, max_iter: int
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
     ) -> Outcome:
         """Run on a conditioned problem of full rank."""
 
@@ -35,9 +41,16 @@ class Simplex(NumpyMethod):
     """Barrodale and Phillips's simplex method. It goes to the optimal vertex whatever `tol` is."""
 
     def _solve(
-        self, A: np.ndarray, b: np.ndarray, tol: float, rounding: float, max_iter: int
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
     ) -> Outcome:
-        return follow(simplex.iterates(A, b), 0.0, rounding, max_iter, patience=math.inf)
+        iterates = simplex.iterates(A, b, None if guess is None else np.asarray(guess.dual))
+        return follow(iterates, 0.0, rounding, max_iter, patience=math.inf)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,14 +65,36 @@ class ColemanLi(NumpyMethod):
     first_break_point: bool = False
 
     def _solve(
-        self, A: np.ndarray, b: np.ndarray, tol: float, rounding: float, max_iter: int
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
     ) -> Outcome:
+        bounds: list[tuple[float, float]] = []
+        if guess is not None:
+            x, dual, doubt = map(np.asarray, guess)
+            iterates = coleman_li.iterates(A, b, self.first_break_point, (x, dual, float(doubt)))
+            warm = follow(iterates, tol, rounding, min(max_iter, WARM_STEPS), PATIENCE)
+            if (
+                warm.upper - warm.lower <= tol * warm.upper + rounding
+                or len(warm.bounds) > max_iter
+            ):
+                return warm
+            bounds = warm.bounds[:-1]
         iterates = coleman_li.iterates(A, b, self.first_break_point)
-        return follow(iterates, tol, rounding, max_iter, PATIENCE)
+        cold = follow(iterates, tol, rounding, max_iter - len(bounds), PATIENCE)
+        return cold._replace(bounds=bounds + cold.bounds)
 
 
 def call_back(
-    method: NumpyMethod, problem: Problem, limits: Limits, history: History | None
+    method: NumpyMethod,
+    problem: Problem,
+    limits: Limits,
+    history: History | None,
+    guess: Guess | None,
 ) -> Run:
     """Run the method from JAX. Under `vmap` the members of a batch run one after another."""
     n, m = problem.design.shape
@@ -68,18 +103,27 @@ def call_back(
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), template)
     matrix = problem.design.rows(jnp.arange(n, dtype=jnp.int32))
     on_host = functools.partial(_on_host, method, shapes)
-    return jax.pure_callback(on_host, shapes, matrix, b, limits, vmap_method="sequential")
+    return jax.pure_callback(on_host, shapes, matrix, b, limits, guess, vmap_method="sequential")
 
 
-def _on_host(method: NumpyMethod, shapes: Run, A: np.ndarray, b: np.ndarray, limits: Limits) -> Run:
+def _on_host(
+    method: NumpyMethod,
+    shapes: Run,
+    A: np.ndarray,
+    b: np.ndarray,
+    limits: Limits,
+    guess: Guess | None,
+) -> Run:
     A, b = np.asarray(A, float), np.asarray(b, float)
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         # LAPACK may raise on NaN, and a callback must not. The certificate reports the NaN.
         A, b = np.zeros_like(A), np.zeros_like(b)
     used = A.any(0)  # Conditioning has zeroed the columns past the rank.
     tol, rounding, max_iter = map(np.asarray, limits)
+    guess = jax.tree.map(lambda part: np.asarray(part, float), guess)
+    guess = guess._replace(x=guess.x[used]) if guess and guess.doubt < 1 else None
     with np.errstate(all="ignore"):
-        outcome = method._solve(A[:, used], b, float(tol), float(rounding), int(max_iter))
+        outcome = method._solve(A[:, used], b, float(tol), float(rounding), int(max_iter), guess)
     x = np.zeros(A.shape[1])
     x[used] = outcome.x
 

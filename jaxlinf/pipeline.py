@@ -14,12 +14,14 @@ from jaxlinf.designs.design import NO_ROW, Design, take_rows
 from jaxlinf.designs.weights import weigh
 from jaxlinf.problem.model import Data, for_each_column
 from jaxlinf.problem.options import Options
-from jaxlinf.problem.problem import Frame, Problem
+from jaxlinf.problem.problem import Problem
 from jaxlinf.routes.auto import solve_auto
+from jaxlinf.routes.constrained import solve_constrained
 from jaxlinf.routes.named import solve_named
 from jaxlinf.routes.smooth import solve_smooth
 from jaxlinf.solution import Solution, unsolved
 from jaxlinf.status import Status, first_that_holds
+from jaxlinf.warm_start import Earlier, hint_from
 
 
 def run(data: Data, options: Options) -> Solution:
@@ -28,7 +30,7 @@ def run(data: Data, options: Options) -> Solution:
     Most of the time that "auto" takes to compile goes to attempts that it seldom makes. Where the
     outcome of the first can be read, they are not compiled until a fit needs them.
     """
-    if options.makes_attempts and not is_traced((data, options)):
+    if options.makes_attempts and data.constraints is None and not is_traced((data, options)):
         first = _fit(data, dataclasses.replace(options, first_attempt_only=True))
         # Constants under `jit` are concrete, but what comes of them is not.
         if not is_traced(first.status) and np.all(np.asarray(first.status) == Status.SOLVED):
@@ -42,16 +44,19 @@ def is_traced(tree: Any) -> bool:
 
 @jax.jit
 def _fit(data: Data, options: Options) -> Solution:
-    return for_each_column(functools.partial(solve_data, options=options), [data])
+    def one_fit(data: Data, init: Earlier | None) -> Solution:
+        return solve_data(data, dataclasses.replace(options, init=init))
+
+    return for_each_column(one_fit, [data], options.init)
 
 
 def solve_data(data: Data, options: Options) -> Solution:
     """One fit."""
-    return data.model.fit(functools.partial(_solve, options, data.frame), data.b, data.weights)
+    return data.model.fit(functools.partial(_solve, options, data), data.b, data.weights)
 
 
 def _solve(
-    options: Options, frame: Frame | None, design: Design, b: Array, weights: Array | None
+    options: Options, data: Data, design: Design, b: Array, weights: Array | None
 ) -> Solution:
     """The design has the weights already, and b does not."""
     n, m = design.shape
@@ -59,8 +64,15 @@ def _solve(
     smoothing = None if options.smoothing is None else jnp.asarray(options.smoothing, b.dtype)
     no_such_gap = False if smoothing is None else ~((smoothing > 0) & jnp.isfinite(smoothing))
     # NaN ends every loop at once, so a refused member does not hold up its batch.
-    problem = Problem(design, jnp.where(negative | no_such_gap, jnp.nan, weigh(b, weights)), frame)
-    if smoothing is not None:
+    problem = Problem(
+        design, jnp.where(negative | no_such_gap, jnp.nan, weigh(b, weights)), data.frame
+    )
+    if options.init is not None:
+        as_before = data.model.on_domain(options.init.domain).design(weights)
+        problem = problem._replace(hint=hint_from(options.init, as_before, problem.b))
+    if data.constraints is not None:
+        solution = solve_constrained(problem, data.constraints, data.sides(), options)
+    elif smoothing is not None:
         solution = solve_smooth(problem, weights, smoothing, options)
     elif options.method is None:
         solution = solve_auto(problem, options)
@@ -70,11 +82,17 @@ def _solve(
     refusal = first_that_holds(
         (negative, Status.NEGATIVE_WEIGHT),
         (no_such_gap, Status.INVALID_SMOOTHING),
-        otherwise=Status.NON_FINITE,
+        otherwise=solution.status,
     )
     blank = jax.tree.map(lambda bound: jnp.full_like(bound, jnp.nan), solution.history)
-    refused = dataclasses.replace(unsolved(n, m, b.dtype, refusal), history=blank)
-    return select(solution.status == Status.NON_FINITE, refused, solution)
+    refused = dataclasses.replace(
+        unsolved(n, m, b.dtype, refusal),
+        history=blank,
+        multipliers=solution.multipliers,
+        _basis=solution._basis,
+    )
+    no_fit = (solution.status == Status.NON_FINITE) | (solution.status == Status.INFEASIBLE)
+    return select(no_fit, refused, solution)
 
 
 def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:

@@ -2,12 +2,15 @@
 
 import dataclasses
 import typing
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlinf.constraints.inputs import ConstraintReader
+from jaxlinf.constraints.points import PointConstraint
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.designs.recurrence import BASES, Basis
 from jaxlinf.paper import PaperPreset
@@ -20,6 +23,7 @@ from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Method, read_count, read_flag, read_options
 from jaxlinf.sharding import row_shards, with_automatic_sharding
 from jaxlinf.solution import Solution
+from jaxlinf.warm_start import read_init
 
 
 def polyfit(
@@ -37,6 +41,13 @@ def polyfit(
     crossover: bool = True,
     smoothing: float | Array | None = None,
     history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
+    constraints: PointConstraint | Sequence[PointConstraint] | None = None,
 ) -> Solution:
     """Minimise max |weights · (b − p(t))| over the polynomials p of a degree.
 
@@ -51,6 +62,7 @@ def polyfit(
         matrix_free: Store no n × m matrix. "simplex" and "coleman_li" store it regardless.
         domain: The interval of t that is mapped to [−1, 1]. By default it is the range of t over
             the rows that have weight. May be traced.
+        constraints: Limits on the polynomial's values or derivatives at given points.
 
     Returns:
         A `Solution`. Its `polynomial` evaluates in t; its `x` refers to the mapped variable.
@@ -72,7 +84,11 @@ def polyfit(
     rhs, factors = read_observations("t", t, points, b, weights)
     form = dataclasses.replace(form, has_columns=rhs.ndim == 2, shards=row_shards(points))
     model = Abscissae(split(points, rhs.dtype), read_domain(domain, rhs.dtype, form.kind), form)
-    return with_automatic_sharding(run_differentiably, Data(model, rhs, factors), options)
+    m = form.degree + 1
+    options = dataclasses.replace(options, init=read_init(init, (m, *rhs.shape[1:])))
+    reader = ConstraintReader(options, m, rhs.dtype, kind=form.kind)
+    data = Data(model, rhs, factors, reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints))
+    return with_automatic_sharding(run_differentiably, data, options)
 
 
 def read_form(degree: Any, basis: Any, matrix_free: Any, kind: Kind) -> Form:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.constraints.multipliers import Multipliers
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.history import History
 from jaxlinf.polynomial import Polynomial
@@ -37,6 +38,8 @@ class Solution:
         iterations: The named method's own steps; for "auto", the inner solvers' steps in all.
         polynomial: From `polyfit`, the fit as a function of t. Otherwise None.
         history: With `history=True`, the bounds after each iteration. Otherwise None.
+        multipliers: With constraints, their multipliers. Otherwise None.
+        points: From `approximate`, the abscissae that `dual` and `support` refer to.
     """
 
     x: Array
@@ -49,11 +52,16 @@ class Solution:
     iterations: Array
     polynomial: Polynomial | None = None
     history: History | None = None
+    multipliers: Multipliers | None = None
+    points: Array | None = None
+    _basis: Array | None = None  # With constraints, the vertex's slots and signs.
 
     @property
     def success(self) -> Array:
         """Whether the certificate closed the gap."""
-        return self.status <= int(Status.SOLVED_TO_ROUNDING)
+        return (self.status <= int(Status.SOLVED_TO_ROUNDING)) | (
+            self.status == int(Status.BELOW_ROUNDING)
+        )
 
     @property
     def gap(self) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The first two count as success."""
+    """The values of `Solution.status`. The first two and `BELOW_ROUNDING` count as success."""
 
     SOLVED = 0
     SOLVED_TO_ROUNDING = 1
@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     NEGATIVE_WEIGHT = 6
     STOPPED_BY_PAPER_RULE = 7
     INVALID_SMOOTHING = 8
+    INFEASIBLE = 9
+    BELOW_ROUNDING = 10
 
 
 MESSAGES = {
@@ -28,12 +30,14 @@ MESSAGES = {
     ),
     Status.ITERATION_LIMIT: (
         "The iteration limit was reached before the gap closed. x is the best so far, and the "
-        "optimum lies between lower_bound and beta. Raise max_iter or loosen tol."
+        "optimum lies between lower_bound and beta. Raise max_iter or loosen tol. With "
+        "constraints, x may not satisfy them yet, and then only lower_bound holds."
     ),
     Status.STALLED: (
         "The method stopped making progress before the gap closed. x is the best so far, and the "
         "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
-        "basis='chebyshev'), loosen tol, or raise smoothing if it is set."
+        "basis='chebyshev'), loosen tol, or raise smoothing or samples where they apply. With "
+        "constraints, x may not satisfy them, and then only lower_bound holds."
     ),
     Status.ILL_CONDITIONED: (
         "No fit could be certified: the columns are too close to dependent for this method and "
@@ -42,7 +46,9 @@ MESSAGES = {
         "basis='chebyshev' or a lower degree."
     ),
     Status.NON_FINITE: (
-        "The data or the weights hold NaN or inf. Remove those rows, or give them weight 0."
+        "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
+        "weight 0. With approximate, f and the weight must be finite on the whole interval, and a "
+        "relative error needs an f without zeros."
     ),
     Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
     Status.STOPPED_BY_PAPER_RULE: (
@@ -53,10 +59,19 @@ MESSAGES = {
         "smoothing is 0, negative, NaN or inf in the precision of the fit. It must be a positive "
         "gap in the units of b, or None for the exact fit."
     ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: no x satisfies them all. Loosen or remove some."
+    ),
+    Status.BELOW_ROUNDING: (
+        "Solved, and the optimum is below rounding: the polynomial matches f as closely as this "
+        "precision can show, so beta measures rounding. A lower degree may do as well."
+    ),
 }
 
 
-def first_that_holds(*cases: tuple[Array | bool, Status], otherwise: Array | Status) -> Array:
+def first_that_holds(
+    *cases: tuple[Array | bool, Array | Status], otherwise: Array | Status
+) -> Array:
     """The status of the first case whose condition is true."""
     status = jnp.int32(otherwise)
     for holds, value in reversed(cases):

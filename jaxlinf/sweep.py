@@ -41,11 +41,13 @@ def sweep(problem: Problem, x: Array, level: Array | float = 0.0) -> Sweep:
     return Sweep(x, beta, _rows([places for _, places in found], length))
 
 
-def cold_start(problem: Problem) -> Sweep:
-    """x = 0 and the extremes of b, without a pass over A. Its β is not measured."""
+def first_rows(problem: Problem) -> Sweep:
+    """x = 0, and a hint's rows or else the extremes of b. Its β is not measured."""
     n, m = problem.design.shape
     length, dtype = _block_length(n, m), problem.b.dtype
-    if problem.design.shards > 1:
+    if problem.hint is not None:
+        rows = problem.hint.worst_rows
+    elif problem.design.shards > 1:
         _, rows = _extremes_by_shard(problem, problem.b, 0.0)
     elif length < SHORTEST_BLOCK:
         rows = jnp.arange(n, dtype=jnp.int32)

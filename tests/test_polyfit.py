@@ -1,5 +1,7 @@
 """`polyfit` in each form, and the polynomial that it returns."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -185,3 +187,22 @@ def test_memory_does_not_grow_with_the_degree(method, basis):
 def test_errors_name_the_argument(change, error, words):
     with pytest.raises(error, match=words):
         jaxlinf.polyfit(**{"t": [0, 1, 2], "b": [0, 1, 4], "degree": 1, **change})
+
+
+def test_the_type_k_inverse_beats_nists_own(data):
+    table, _, rest = (data / "type_k.tab").read_text("latin-1").partition("*****")
+    rows = [line.split() for line in table.splitlines() if re.match(r"\s*-?\d+ +-?\d\S*\.", line)]
+    millivolts = {
+        int(first) + step: float(value)
+        for first, *values in rows
+        for step, value in enumerate(values)
+        if int(first) >= 0 and float(value) >= 0
+    }
+    celsius = np.arange(501.0)
+    voltage = np.array([millivolts[degrees] for degrees in range(501)])
+    assert (voltage[0], voltage[-1]) == (0, 20.644)
+    nist = np.array(re.findall(r"\S+E[+-]\d+", rest.partition("Inverse coefficients")[2]), float)
+    theirs = np.abs(np.polynomial.polynomial.polyval(voltage, nist[1::3]) - celsius).max()
+    assert 0.04 < theirs < 0.07  # NIST gives 0.05, and the table's voltages are rounded.
+    ours = jaxlinf.polyfit(voltage, celsius, 9).check().polynomial.monomial()
+    assert np.abs(np.polynomial.polynomial.polyval(voltage, ours) - celsius).max() < theirs

@@ -56,7 +56,16 @@ def solve_in_chunks(
 def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int) -> Any:
     """A differentiable map. Reverse mode does each chunk's work again, and so need not keep it."""
     one_member = jax.checkpoint(for_one_member(function, arguments), prevent_cse=False)
-    return lax.map(one_member, own_parts(arguments), batch_size=chunk_size)
+    parts = own_parts(arguments)
+    shapes, structure = jax.tree.flatten(jax.eval_shape(jax.vmap(one_member), parts))
+
+    def nonempty(parts: list[Any]) -> list[Array]:
+        # `lax.map` cannot join chunks of empty arrays, such as the multipliers of an absent block.
+        return [leaf for leaf in jax.tree.leaves(one_member(parts)) if leaf.size]
+
+    results = iter(lax.map(nonempty, parts, batch_size=chunk_size))
+    leaves = [next(results) if all(s.shape[1:]) else jnp.zeros(s.shape, s.dtype) for s in shapes]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jaxlinf.problem.arrays import AnyArray, cast, read_array
 from jaxlinf.problem.inputs import check_row_count, working_dtype
 from jaxlinf.problem.options import MOST_ITERATIONS, Options, read_count, read_flag, read_options
 from jaxlinf.sharding import explicit_mesh
+from jaxlinf.warm_start import read_init
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +125,13 @@ def read_batch_options(
         )
     marked: dict[str, Any] = {name: Each(values) for name, values in own.items()}
     return dataclasses.replace(options, **marked)
+
+
+def with_init(options: Options, init: Any, m: int, total: int) -> Options:
+    """`init` is one earlier fit for all the members, or an earlier batch."""
+    own = np.ndim(getattr(init, "status", 0)) > 0
+    earlier = read_init(init, (total, m) if own else (m,))
+    return dataclasses.replace(options, init=Each(earlier) if own else earlier)
 
 
 def _is_split_in_its_type(array: AnyArray) -> bool:

@@ -44,7 +44,9 @@ class Batch:
             data = map_arrays(
                 data, functools.partial(split.from_host, dtype=self.dtype), split.shared
             )
-            return _solve_whole(self, self.cast(data), map_arrays(options, split.from_host))
+            return _solve_whole(
+                self, self.cast(data), map_arrays(options, split.from_host, split.shared)
+            )
         progress = Progress(self.total)
         # Padding a small batch to a power of two lets many sizes share a program.
         chunk_size = min(self.chunk_size, 2 ** math.ceil(math.log2(self.total)))

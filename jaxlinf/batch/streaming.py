@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
+from jaxlinf.arithmetic import enable_x64
 from jaxlinf.batch.chunks import solve_in_chunks, with_shared_frame
 from jaxlinf.batch.members import map_arrays, member_count, own_parts
 from jaxlinf.batch.progress import Progress
@@ -95,8 +96,6 @@ def _pool(threads: int) -> Iterator[Callable[..., list]]:
     """A `map` on threads that have the caller's precision and device, which are thread-local."""
     x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
     device = default_device()
-    # JAX 0.7 has it under `experimental`.
-    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
     def as_caller(function: Callable, item: object) -> object:
         with enable_x64(x64), jax.default_device(device):

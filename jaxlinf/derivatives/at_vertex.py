@@ -33,7 +33,7 @@ def vertex_tangents(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array, Arra
     def support_rows(data: Data) -> Array:
         return data.problem().design.rows(support)
 
-    inverse = _following_rows(frozen_inverse, support_rows(fit.data))
+    inverse = following_rows(frozen_inverse, support_rows(fit.data))
     g, d_rows = fit.residual_change(), fit.along(support_rows)
     d_dual = -matmul(matmul(inverse[-1], d_rows), inverse[:-1])
     return (
@@ -67,12 +67,12 @@ def _basis(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array]:
     # A row of a degenerate vertex has no multiplier, and takes the sign of its residual.
     signs = jnp.sign(dual + epsilon(b) ** 0.5 * ratio(b - matmul(rows, x), solution.beta))
     transform = jnp.where(framed, frame.transform, jnp.diag(ratio(1, jnp.abs(rows).max(0))))
-    left = matmul(transform, _left_inverse(matmul(rows, transform)))
+    left = matmul(transform, left_inverse(matmul(rows, transform)))
     inverse = jnp.vstack([left - jnp.outer(matmul(left, jnp.where(filled, signs, 0)), dual), dual])
     return support, jnp.where(filled, finite_part(inverse), 0)
 
 
-def _left_inverse(rows: Array) -> Array:
+def left_inverse(rows: Array) -> Array:
     """A pseudo-inverse that rows of very different weights do not upset."""
     row_scale = ratio(1, jnp.abs(rows).max(1))
     # LAPACK's iteration need not end on NaN.
@@ -82,14 +82,14 @@ def _left_inverse(rows: Array) -> Array:
 
 
 @jax.custom_jvp
-def _following_rows(inverse: Array, rows: Array) -> Array:
+def following_rows(inverse: Array, rows: Array) -> Array:
     """M⁻¹ as a function of A_S, for derivatives of higher order."""
     return inverse
 
 
-@_following_rows.defjvp
+@following_rows.defjvp
 def _inverse_tangent(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    inverse = _following_rows(*primals)
+    inverse = following_rows(*primals)
     return inverse, -matmul(matmul(inverse, tangents[1]), inverse[:-1])

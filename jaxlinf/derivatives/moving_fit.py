@@ -68,9 +68,9 @@ class MovingFit(NamedTuple):
 def moving_fit(data: Data, change: Data, solution: Solution) -> MovingFit:
     """Replace each NaN, since reverse mode would multiply it by 0 and add it to shared arrays."""
     success = solution.success
-    b, weights = jax.tree.map(finite_part, (data.b, data.weights))
+    b, weights, constraints = jax.tree.map(finite_part, (data.b, data.weights, data.constraints))
     return MovingFit(
-        Data(data.model.made_finite(success), b, weights),
+        Data(data.model.made_finite(success), b, weights, constraints),
         change,
         x=jnp.where(success, solution.x, 0),
         beta=jnp.where(success, solution.beta, 1),

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxlinf.batch.members import Each
 from jaxlinf.batch.plan import Batch
 from jaxlinf.derivatives.at_central_point import central_tangents
+from jaxlinf.derivatives.at_constrained_vertex import constrained_tangents
 from jaxlinf.derivatives.at_vertex import vertex_tangents
 from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
 from jaxlinf.pipeline import is_traced, run
@@ -75,7 +76,10 @@ def _moving_fields(
 
 def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:
     gap, d_gap = (jnp.asarray(0 if value is None else value, fit.x.dtype) for value in smoothing)
-    if smoothing[0] is None:
+    d_multipliers = None
+    if fit.data.constraints is not None:
+        d_x, d_beta, d_dual, d_multipliers = constrained_tangents(fit)
+    elif smoothing[0] is None:
         d_x, d_beta, d_dual = vertex_tangents(fit, at_vertex)
     else:
         d_x, d_beta, d_dual = central_tangents(fit, gap, d_gap)
@@ -85,6 +89,7 @@ def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str
         "beta": d_beta,
         "lower_bound": d_beta - d_gap,
         "dual": d_dual,
+        "multipliers": d_multipliers,
         "polynomial": polynomial and dataclasses.replace(polynomial, coef=d_x),
     }
     # In reverse mode this also stops a NaN that comes back from the use of a failed fit.

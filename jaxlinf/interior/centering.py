@@ -10,7 +10,8 @@ from jaxlinf.control import repeat_while, select
 from jaxlinf.history import History, record
 from jaxlinf.interior.driver import bounds_of
 from jaxlinf.interior.path_following import PathFollowing
-from jaxlinf.interior.state import Primal, State, least_squares_start
+from jaxlinf.interior.state import Primal, State, least_squares_start, warmed
+from jaxlinf.method_run import Guess
 from jaxlinf.problem.problem import Problem
 from jaxlinf.status import Status
 
@@ -45,6 +46,7 @@ def approach(
     tol: Array,
     max_iter: Array | int,
     history: History | None,
+    guess: Guess | None,
 ) -> Centering:
     """Step until each product u·y and v·z is the barrier's least μ, to a relative tolerance."""
 
@@ -80,6 +82,8 @@ def approach(
         return (run.ending == Status.ITERATION_LIMIT) & (run.iterations < max_iter)
 
     state, zero = _start(problem, barrier), jnp.int32(0)
+    if guess is not None:
+        state = warmed(problem.design, problem.b, state, guess)
     far = jnp.full_like(state.mu, jnp.inf)
     first = Centering(state, state, far, zero, zero, zero, recorded(history, zero, state))
     return repeat_while(unfinished, step, first)

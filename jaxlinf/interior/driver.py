@@ -11,8 +11,8 @@ from jaxlinf.control import repeat_while, select
 from jaxlinf.designs.design import Design
 from jaxlinf.history import History, record
 from jaxlinf.interior.method import InteriorMethod
-from jaxlinf.interior.state import State
-from jaxlinf.method_run import Bounds, Limits, Run
+from jaxlinf.interior.state import State, warmed
+from jaxlinf.method_run import WARM_STEPS, Bounds, Guess, Limits, Run
 from jaxlinf.problem.problem import Problem
 from jaxlinf.status import Status, first_that_holds
 
@@ -35,6 +35,7 @@ def iterate(
     limits: Limits,
     history: History | None,
     paper_rule: Callable[[State], Array] | None = None,
+    guess: Guess | None = None,
 ) -> Run:
     """Step until the limits, or the paper's rule in place of the gap, or a stall."""
 
@@ -58,11 +59,24 @@ def iterate(
         history = loop.history and record(loop.history, iterations, new.upper, new.lower)
         return _Loop(state, best, iterations, idle, history)
 
-    state, zero = method.init(problem.design, problem.b), jnp.int32(0)
-    upper = jnp.abs(problem.residual(state.w.x)).max()
-    first = Bounds(state.w.x, upper, jnp.zeros_like(problem.b), jnp.zeros_like(upper))
-    history = history and record(history, 0, first.upper, first.lower)
-    last = repeat_while(unfinished, step, _Loop(state, first, zero, zero, history))
+    def begin(state: State, iterations: Array, history: History | None) -> _Loop:
+        upper = jnp.abs(problem.residual(state.w.x)).max()
+        first = Bounds(state.w.x, upper, jnp.zeros_like(problem.b), jnp.zeros_like(upper))
+        history = history and record(history, iterations, first.upper, first.lower)
+        return _Loop(state, first, iterations, jnp.int32(0), history)
+
+    cold, steps = method.init(problem.design, problem.b), jnp.int32(0)
+    if guess is None:
+        last = repeat_while(unfinished, step, begin(cold, steps, history))
+    else:
+        warm = repeat_while(
+            lambda loop: unfinished(loop) & ((loop.iterations < WARM_STEPS) | (guess.doubt == 1)),
+            step,
+            begin(warmed(problem.design, problem.b, cold, guess), steps, history),
+        )
+        jammed = ~converged(warm) & (warm.iterations < limits.max_iter) & (guess.doubt < 1)
+        again = select(jammed, begin(cold, warm.iterations, warm.history), warm)
+        last = repeat_while(unfinished, step, again)
 
     ending = first_that_holds(
         (converged(last), Status.STALLED if paper_rule is None else Status.STOPPED_BY_PAPER_RULE),

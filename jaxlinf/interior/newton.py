@@ -9,24 +9,29 @@ from jax import Array
 
 from jaxlinf.arithmetic import epsilon, matmul
 from jaxlinf.designs.design import Design
+from jaxlinf.designs.weights import weigh
 from jaxlinf.interior.state import Primal
 
 
 class NewtonSystem:
-    """Factored once for the weights p of the slacks u and q of the slacks v; solved many times."""
+    """Factored once for the weights p of the slacks u and q of the slacks v; solved many times.
 
-    def __init__(self, design: Design, p: Array, q: Array) -> None:
-        self._design = design
+    `e` takes the place of the vector of ones, with 0 for each row that is a constraint.
+    """
+
+    def __init__(self, design: Design, p: Array, q: Array, e: Array | None = None) -> None:
+        self._design, self._e = design, e
         self._solve_gram = design.gram_solver(p + q)
-        self._coupling = design.rmatvec(p - q)
+        self._coupling = design.rmatvec(weigh(p - q, e))
         self._x1 = -self._solve_gram(self._coupling)
-        total = (p + q).sum()
+        total = weigh(p + q, e).sum()
         # Positive in exact arithmetic; the floor keeps cancellation from changing its sign.
         self._schur = jnp.maximum(total + matmul(self._coupling, self._x1), epsilon(p) * total)
 
-    def solve(self, f: Array, g: Array, rho: float) -> Primal:
+    def solve(self, f: Array, g: Array, rho: Array | float) -> Primal:
         """The direction for a general right-hand side."""
-        return self.direction(*self.solve_for(self._design.rmatvec(f - g), (f + g).sum() - rho))
+        lower = weigh(f + g, self._e).sum() - rho
+        return self.direction(*self.solve_for(self._design.rmatvec(f - g), lower))
 
     def solve_for(self, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Δx and Δβ, for the two parts of the right-hand side as they stand."""
@@ -47,4 +52,5 @@ class NewtonSystem:
     def direction(self, x: Array, beta: Array) -> Primal:
         """Δx and Δβ, with the changes in the slacks."""
         fitted = self._design.matvec(x)
-        return Primal(x, beta, beta + fitted, beta - fitted)
+        margin = beta if self._e is None else self._e * beta
+        return Primal(x, beta, margin + fitted, margin - fitted)

@@ -38,7 +38,7 @@ class PredictorCorrector(PathFollowing):
         system = NewtonSystem(design, y / w.u, z / w.v)
         predictor = affine_direction(system, state)
         wanted = (
-            _mehrotra_share(state, predictor) * mean_product(state, barrier)
+            mehrotra_share(state, predictor) * mean_product(state, barrier)
             if self.adaptive_mu
             else paper_mu(state, barrier)
         )
@@ -49,7 +49,7 @@ class PredictorCorrector(PathFollowing):
         return take_step(state, direction_towards(system, state, uy, vz), self.tau, mu)
 
 
-def _mehrotra_share(state: State, predictor: Direction) -> Array:
+def mehrotra_share(state: State, predictor: Direction) -> Array:
     """Centre little where the affine step alone would close most of the gap."""
     w, y, z, _ = state
     primal, dual = (jnp.minimum(1, alpha) for alpha in longest_steps(state, predictor))

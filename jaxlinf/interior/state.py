@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlinf.designs.design import Design
+from jaxlinf.method_run import Guess
 
 # The paper's λ: how far outside the least-squares residuals the first β lies.
 START_MARGIN = 1.1
@@ -63,3 +64,16 @@ def least_squares_start(design: Design, b: Array) -> State:
     beta = jnp.where(size > 0, START_MARGIN * size, 1)
     y = jnp.full_like(b, 1 / (2 * len(b)))
     return State(Primal(x, beta, beta - r, beta + r), y, y, beta / (2 * len(b)))
+
+
+def warmed(design: Design, b: Array, cold: State, guess: Guess) -> State:
+    """A point between the guess and the cold start. Both are feasible, and so it is interior."""
+
+    def mix(guessed: Array, safe: Array) -> Array:
+        return (1 - guess.doubt) * guessed + guess.doubt * safe
+
+    r = b - design.matvec(guess.x)
+    beta = jnp.abs(r).max()
+    w = jax.tree.map(mix, Primal(guess.x, beta, beta - r, beta + r), cold.w)
+    y, z = mix(jnp.maximum(guess.dual, 0), cold.y), mix(jnp.maximum(-guess.dual, 0), cold.z)
+    return State(w, y, z, complementarity(w, y, z) / (2 * len(b)))

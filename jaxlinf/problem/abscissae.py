@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlinf.arithmetic import epsilon
+from jaxlinf.arithmetic import epsilon, matmul
 from jaxlinf.certificate import FAR_LARGER, ROUNDING_ALLOWANCE
 from jaxlinf.control import update_if
 from jaxlinf.designs.dense import Dense
@@ -15,7 +15,7 @@ from jaxlinf.designs.design import Design
 from jaxlinf.designs.recurrence import Basis, table
 from jaxlinf.designs.vandermonde import Vandermonde
 from jaxlinf.designs.weights import weigh
-from jaxlinf.polynomial import Polynomial, to_window
+from jaxlinf.polynomial import Polynomial, length_of, to_window
 from jaxlinf.precise import Kind, Precise
 from jaxlinf.problem.model import Model, Solver
 from jaxlinf.solution import Solution
@@ -79,6 +79,27 @@ class Abscissae(Model):
             _has_columns=self.form.has_columns,
             _domain_rest=ends.rest,
             _kind=self.form.kind,
+        )
+
+    def on_domain(self, domain: Precise | None) -> "Abscissae":
+        if domain is None:
+            return self
+        return dataclasses.replace(
+            self, domain=jax.tree.map(lambda end: end.astype(self.t.lead.dtype), domain)
+        )
+
+    def rows_at(self, t: Precise, derivative: int, weights: Array | None) -> Array:
+        ends, basis, m = self._ends(weights), self.form.basis, self.form.degree + 1
+        points = to_window(t, ends).ravel()
+        numpy = np.polynomial
+        differentiate = (
+            numpy.chebyshev.chebder if basis == "chebyshev" else numpy.polynomial.polyder
+        )
+        lowering = differentiate(np.eye(m), derivative).astype(points.dtype)
+        rows = matmul(table(basis, points, len(lowering)), jnp.asarray(lowering))
+        # A constant does not look at t, but a missing t must be reported at any degree.
+        return jnp.where(
+            jnp.isfinite(points)[:, None], rows * (2 / length_of(ends)) ** derivative, jnp.nan
         )
 
     def _ends(self, weights: Array | None) -> Precise:

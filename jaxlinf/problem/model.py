@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,10 +10,12 @@ import jax
 from jax import Array
 
 from jaxlinf.arithmetic import finite_part
+from jaxlinf.constraints.stated import Constraints, Sides
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
 from jaxlinf.designs.weights import weigh
 from jaxlinf.polynomial import Polynomial
+from jaxlinf.precise import Precise
 from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 
@@ -39,6 +42,14 @@ class Model(abc.ABC):
         """The fit as a function, if it is one."""
         return None
 
+    def on_domain(self, domain: Precise | None) -> "Model":
+        """The model whose x is that of a polynomial on this domain, if that means anything."""
+        return self
+
+    def rows_at(self, t: Precise, derivative: int, weights: Array | None) -> Array:
+        """The rows that give a derivative of the fit at these points, if it is a function."""
+        raise NotImplementedError
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -60,10 +71,15 @@ class Data(NamedTuple):
     model: Model
     b: Array
     weights: Array | None
+    constraints: Constraints | None = None
     frame: Frame | None = None  # Of the weighted A, if a batch has factored it already.
 
     def problem(self) -> Problem:
         return Problem(self.model.design(self.weights), weigh(self.b, self.weights))
+
+    def sides(self) -> Sides:
+        assert self.constraints is not None
+        return self.constraints.sides(functools.partial(self.model.rows_at, weights=self.weights))
 
 
 def for_each_column(one_fit: Callable[..., Result], data: Sequence[Data], *results: Any) -> Result:
@@ -72,7 +88,7 @@ def for_each_column(one_fit: Callable[..., Result], data: Sequence[Data], *resul
     All of `data` has the shapes of the first. The columns make the last axis of each array in
     `results`, and of whatever is returned.
     """
-    _, b, weights, _ = data[0]
+    b, weights = data[0].b, data[0].weights
     if b.ndim == 1:
         return one_fit(*data, *results)
     axes: Any = None, 1, 1 if weights is not None and weights.ndim == 2 else None

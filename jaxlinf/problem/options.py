@@ -49,6 +49,7 @@ class Options:
     tol: Any
     max_iter: Any
     smoothing: Any
+    init: Any = None
     history: bool = dataclasses.field(default=False, metadata=STATIC)
     history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
     stop_as_paper: bool = dataclasses.field(default=False, metadata=STATIC)
@@ -113,7 +114,7 @@ def read_options(
     # Only a history's length makes the program depend on the limit.
     limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
     crossover = crossover and not as_paper
-    return Options(method, crossover, tol, max_iter, smoothing, history, limit, as_paper)
+    return Options(method, crossover, tol, max_iter, smoothing, None, history, limit, as_paper)
 
 
 def read_flag(value: Any, name: str) -> bool:

@@ -20,12 +20,21 @@ class Frame(NamedTuple):
     finite: Array  # Whether A and b are free of NaN and inf. If not, the rest means nothing.
 
 
+class Hint(NamedTuple):
+    """Where a warm start expects the optimum."""
+
+    worst_rows: Array
+    support: Array
+    basis: Array | None  # The slots of an earlier fit with constraints.
+
+
 class Problem(NamedTuple):
     """Minimise max |b − A x|, with the weights already applied to both A and b."""
 
     design: Design
     b: Array
     frame: Frame | None = None  # If a batch that shares A has factored it already.
+    hint: Hint | None = None
 
     def residual(self, x: Array) -> Array:
         return self.b - self.design.matvec(x)

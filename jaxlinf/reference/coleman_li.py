@@ -21,12 +21,25 @@ LEAST_TAU = 0.975
 NEAR_SOLUTION = 0.001
 
 
-def iterates(A: np.ndarray, b: np.ndarray, first_break_point: bool = False) -> Iterator[Iterate]:
-    """The least-squares start and then each iterate, without end. A must have full column rank."""
+def iterates(
+    A: np.ndarray,
+    b: np.ndarray,
+    first_break_point: bool = False,
+    guess: tuple[np.ndarray, np.ndarray, float] | None = None,
+) -> Iterator[Iterate]:
+    """The least-squares start and then each iterate, without end. A must have full column rank.
+
+    A guess is an x, a y, and the share of the least-squares start that is mixed in with them.
+    """
     x = np.linalg.lstsq(A, b)[0]
     r = b - A @ x
     first_size = np.abs(r).max()
     y = START_SCALE * r / (first_size or 1)
+    if guess is not None:
+        guessed_x, guessed_y, doubt = guess
+        x = guessed_x + doubt * (x - guessed_x)
+        y = guessed_y + doubt * (y / (np.abs(y).sum() or 1) - guessed_y)
+        r = b - A @ x
     while True:
         j = int(np.abs(r).argmax())
         sigma, psi = np.where(r < 0, -1.0, 1.0), abs(r[j])

@@ -18,11 +18,17 @@ PIVOT_THRESHOLD = 0.01
 SMALLEST_PIVOT = EPSILON ** (2 / 3)
 
 
-def iterates(A: np.ndarray, b: np.ndarray) -> Iterator[Iterate]:
+def iterates(A: np.ndarray, b: np.ndarray, dual: np.ndarray | None = None) -> Iterator[Iterate]:
     """The start x = 0 and then the iterate after each pivot, until the optimum.
 
-    Where columns are dependent, the unknowns that find no pivot are 0.
+    Where columns are dependent, the unknowns that find no pivot are 0. A feasible `dual` on m + 1
+    rows is a basis already, and takes the place of the first two stages.
     """
+    if dual is not None and np.count_nonzero(dual) == A.shape[1] + 1:
+        basis = np.flatnonzero(dual)
+        if np.linalg.cond(A[basis]) < 1 / SMALLEST_PIVOT:
+            yield from _exchange(A, b, basis, np.sign(dual[basis]))
+            return
     size = np.abs(A).max(0)
     size[size == 0] = 1
     A = A / size

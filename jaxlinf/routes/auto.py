@@ -22,7 +22,7 @@ from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
-from jaxlinf.sweep import Sweep, cold_start
+from jaxlinf.sweep import Sweep, first_rows
 from jaxlinf.vertex.working_set import find_vertex
 
 
@@ -38,7 +38,8 @@ def solve_auto(problem: Problem, options: Options) -> Solution:
     """Make attempts until one is certified."""
     tol = options.final_tol(problem.b.dtype)
     max_iter = options.limit(MOST_ITERATIONS)
-    vertex = find_vertex(problem, None, cold_start(problem), None, max_iter)
+    favoured = problem.hint and problem.hint.support
+    vertex = find_vertex(problem, None, first_rows(problem), favoured, max_iter)
     first = certify(problem, None, vertex, tol)
     # Until the rank is revealed, a large allowance for rounding may hide a dependent column.
     trusted = (first.rank == len(first.x)) & (first.status == Status.SOLVED)
@@ -56,7 +57,8 @@ def _retry(first: Solution, problem: Problem, tol: Array, max_iter: Array | int)
 
     def go_through_interior(retry: _Retry, problem: Problem, frame: Frame) -> _Retry:
         budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)
-        proposal = run_method(problem, frame, PredictorCorrector(), tol, budget).proposal
+        cold = problem._replace(hint=None)
+        proposal = run_method(cold, frame, PredictorCorrector(), tol, budget).proposal
         best = _better(retry.best, certify(problem, frame, proposal, tol))
         return retry._replace(start=proposal.point, favoured=proposal.support, best=best)
 
@@ -69,8 +71,8 @@ def _retry(first: Solution, problem: Problem, tol: Array, max_iter: Array | int)
         done = best.success | ~frame.finite | (attempt == 3)
         return _Retry(attempt + 1, start, favoured, best, done)
 
-    no_rows = jnp.full_like(first.support, NO_ROW)
-    second = _Retry(jnp.int32(2), cold_start(problem), no_rows, first, jnp.bool_(False))
+    favoured = problem.hint.support if problem.hint else jnp.full_like(first.support, NO_ROW)
+    second = _Retry(jnp.int32(2), first_rows(problem), favoured, first, jnp.bool_(False))
     return lax.while_loop(lambda retry: ~retry.done, make_attempt, second).best
 
 

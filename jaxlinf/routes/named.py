@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import epsilon
+from jaxlinf.arithmetic import epsilon, matmul
 from jaxlinf.certificate import Proposal, certify, rounding_allowance
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.history import History
 from jaxlinf.interior.driver import iterate, project
-from jaxlinf.method_run import Limits
+from jaxlinf.method_run import Guess, Limits
 from jaxlinf.numpy_methods import NumpyMethod, Simplex, call_back
 from jaxlinf.paper import paper_rule
-from jaxlinf.problem.conditioning import condition, orthogonal_frame
+from jaxlinf.problem.conditioning import Conditioned, condition, orthogonal_frame
 from jaxlinf.problem.options import MOST_ITERATIONS, Method, Options
 from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
-from jaxlinf.sweep import sweep
+from jaxlinf.sweep import first_rows, sweep
 from jaxlinf.vertex.working_set import find_vertex
 
 # The simplex method's default limit is this for each row of its basis.
@@ -33,6 +33,9 @@ DEFAULT_MAX_ITER = 200
 # units rounds once more before the certificate looks.
 SHARE_OF_TOL = 0.9
 SHARE_OF_ALLOWANCE = 0.25
+
+# A warm start keeps from the boundary by this many times its gap, or it would jam against it.
+DOUBT = 0.3
 
 
 class MethodResult(NamedTuple):
@@ -85,11 +88,12 @@ def run_method(
     limits = Limits(
         SHARE_OF_TOL * tol, SHARE_OF_ALLOWANCE * allowance, jnp.where(frame.finite, max_iter, 0)
     )
+    guess = guess_from_hint(problem, frame, conditioned)
     if isinstance(method, NumpyMethod):
-        run = call_back(method, conditioned.problem, limits, history)
+        run = call_back(method, conditioned.problem, limits, history, guess)
     else:
         rule = functools.partial(paper_rule, frame, conditioned) if stop_as_paper else None
-        run = iterate(method, conditioned.problem, limits, history, rule)
+        run = iterate(method, conditioned.problem, limits, history, rule, guess)
     best, design = run.best, conditioned.problem.design
     if not isinstance(method, Simplex):  # Its λ is feasible already, and sparse.
         best = best._replace(dual=project(design, best.dual, accurate_rmatvec(design, best.dual)))
@@ -108,6 +112,20 @@ def run_method(
         near_optimum=near & (run.ending != Status.ITERATION_LIMIT),
         history=jax.tree.map(lambda bound: conditioned.scale * bound, run.history),
     )
+
+
+def guess_from_hint(
+    problem: Problem, frame: Frame, conditioned: Conditioned, margin: Array | float = 0.0
+) -> Guess | None:
+    """The vertex that the hinted rows have on the new data, in conditioned units."""
+    if problem.hint is None:
+        return None
+    vertex = find_vertex(problem, frame, first_rows(problem), problem.hint.support, 0)
+    known = certify(problem, frame, vertex, jnp.zeros((), problem.b.dtype))
+    doubt = DOUBT * (known.gap + margin + epsilon(known.x) ** 0.5 * known.beta) / conditioned.scale
+    x = matmul(frame.inverse, known.x - conditioned.origin) / conditioned.scale
+    usable = (doubt < DOUBT) & (known.lower_bound > 0)
+    return Guess(jnp.where(usable, x, 0), known.dual, jnp.where(usable, doubt, 1))
 
 
 def largest_multipliers(dual: Array, count: int) -> Array:

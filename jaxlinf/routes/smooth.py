@@ -19,7 +19,7 @@ from jaxlinf.interior.state import Primal, State, advance
 from jaxlinf.problem.conditioning import condition, orthogonal_frame
 from jaxlinf.problem.options import Options
 from jaxlinf.problem.problem import Problem
-from jaxlinf.routes.named import DEFAULT_MAX_ITER, largest_multipliers
+from jaxlinf.routes.named import DEFAULT_MAX_ITER, guess_from_hint, largest_multipliers
 from jaxlinf.solution import Solution
 from jaxlinf.sweep import sweep
 
@@ -38,6 +38,7 @@ def solve_smooth(problem: Problem, weights: Array | None, gap: Array, options: O
         tol,
         max_iter=jnp.where(frame.finite, options.limit(DEFAULT_MAX_ITER), 0),
         history=options.blank_history(DEFAULT_MAX_ITER, gap.dtype),
+        guess=guess_from_hint(problem, frame, conditioned, margin=gap),
     )
     w, dual = _polish(conditioned.problem.design, run.nearest)
     proposal = Proposal(

@@ -86,7 +86,10 @@ def find_vertex(
     columns = _in_frame(rows, frame).T
     residual = b - combine(rows, start.x)
     basis, local = first_basis(index, columns, residual, preference, _noise(rows, frame))
-    coordinates = _Coordinates(frame, local)
+    coordinates, x = _Coordinates(frame, local), start.x
+    if problem.hint is not None:
+        # This basis may be optimal, and steps from so far away would only chase its rounding.
+        basis, x = _settle(problem, basis, x, coordinates)
 
     def one_round(state: _Round) -> _Round:
         steps, rounds, near_rounding = state.tally
@@ -121,7 +124,7 @@ def find_vertex(
         )
         return may_go_on | (rounds == 0)
 
-    first = _Round(basis, start.x, start.rows, start.x, basis.level, jnp.zeros(3, jnp.int32))
+    first = _Round(basis, x, start.rows, x, basis.level, jnp.zeros(3, jnp.int32))
     last = lax.while_loop(unfinished, one_round, first)
     steps = last.tally[0]
     return Proposal(

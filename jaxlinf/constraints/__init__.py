@@ -1,0 +1,1 @@
+"""Linear constraints on x: how they are stated, solved and certified."""

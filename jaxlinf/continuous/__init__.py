@@ -1,0 +1,1 @@
+"""The best polynomial on a whole interval."""

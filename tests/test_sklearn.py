@@ -1,0 +1,57 @@
+"""The scikit-learn regressor."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from judge import lp_fit
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxlinf.sklearn import MinimaxRegressor
+
+X, Y = np.random.default_rng(0).normal(size=(50, 2)), np.random.default_rng(1).normal(size=50)
+
+
+def test_check_estimator():
+    check_estimator(MinimaxRegressor(), on_skip=None)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_float64_whatever_the_flag(intercept):
+    with jax.enable_x64(False):
+        model = MinimaxRegressor(fit_intercept=intercept).fit(
+            pd.DataFrame(X + 30, columns=["p", "q"]), Y
+        )
+        assert not jax.config.jax_enable_x64
+    x, beta = lp_fit(np.c_[X + 30, np.full(50, 1.0 * intercept)], Y)
+    np.testing.assert_allclose([*model.coef_, model.intercept_], x, rtol=1e-11)
+    np.testing.assert_allclose([model.lower_bound_, model.max_error_], beta, rtol=1e-11)
+    assert model.feature_names_in_.tolist() == ["p", "q"]
+
+
+def test_in_a_pipeline():
+    t = np.linspace(-1, 1, 101)[:, None]
+    model = make_pipeline(PolynomialFeatures(2), MinimaxRegressor()).fit(t, np.abs(t[:, 0]))
+    np.testing.assert_allclose(model.predict(t), t[:, 0] ** 2 + 1 / 8, atol=1e-14)
+    np.testing.assert_allclose(cross_val_score(model, t, t[:, 0] ** 2), 1)
+
+
+def test_a_fit_that_is_cut_short_warns():
+    with pytest.warns(ConvergenceWarning, match="iteration limit"):
+        MinimaxRegressor(max_iter=0).fit(X, Y)
+
+
+def test_the_extras_are_imported_when_used():
+    program = (
+        "import sys, jaxlinf\n"
+        "assert not {'sklearn', 'matplotlib', 'pandas'} & set(sys.modules)\n"
+        "jaxlinf.sklearn.MinimaxRegressor, jaxlinf.plot.residual"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
