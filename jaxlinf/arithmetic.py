@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,12 @@ def combine(matrix: Array, coefficients: Array, axis: int = 1) -> Array:
         for j in range(count)
     )
     return functools.reduce(operator.add, terms)
+
+
+def fold(operation: Callable[[Array, Array], Array], values: Array, axis: int = 0) -> Array:
+    """A reduction, written out so that it fuses with its neighbours. For a short axis."""
+    parts = (lax.index_in_dim(values, j, axis, keepdims=False) for j in range(values.shape[axis]))
+    return functools.reduce(operation, parts)
 
 
 def accurate_sum(terms: Array) -> Array:

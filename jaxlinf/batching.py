@@ -86,7 +86,9 @@ def fit_batch(
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
     model = Matrix(mark(matrix, 2, arrays.dtype))
     data = Data(model, arrays.b, arrays.weights, reader.read(A_ub, b_ub, A_eq, b_eq, bounds))
-    return run_differentiably(data, options, arrays.plan(m, chunk_size, mesh, progress))
+    return run_differentiably(
+        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
+    )
 
 
 def polyfit_batch(
@@ -147,4 +149,6 @@ def polyfit_batch(
     stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
     model = Abscissae(mark_points(points, arrays.dtype), ends, form)
     data = Data(model, arrays.b, arrays.weights, stated)
-    return run_differentiably(data, options, arrays.plan(m, chunk_size, mesh, progress))
+    return run_differentiably(
+        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
+    )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import accurate_sum, epsilon, matmul, ratio
+from jaxlinf.arithmetic import accurate_sum, combine, epsilon, ratio
 from jaxlinf.central_path import Barrier
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
 
 def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
     """The gap that rounding alone can leave on these rows."""
-    return ROUNDING_ALLOWANCE * epsilon(b) * (matmul(jnp.abs(rows), jnp.abs(x)) + jnp.abs(b)).max()
+    return ROUNDING_ALLOWANCE * epsilon(b) * (combine(jnp.abs(rows), jnp.abs(x)) + jnp.abs(b)).max()
 
 
 def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Array) -> Solution:
@@ -150,7 +150,7 @@ def dual_sums(problem: Problem, proposal: Proposal) -> tuple[Array, Array, Array
     if proposal.dual_on_support:
         dual = jnp.where(proposal.support == NO_ROW, 0, dual)
         rows, b = problem.rows(proposal.support)
-        residual, imbalance = b - matmul(rows, x), matmul(dual, rows)
+        residual, imbalance = b - combine(rows, x), combine(rows, dual, axis=0)
     else:
         residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
     return dual, jnp.abs(dual).sum(), (dual * residual).sum(), imbalance

@@ -97,11 +97,11 @@ def call_back(
     guess: Guess | None,
 ) -> Run:
     """Run the method from JAX. Under `vmap` the members of a batch run one after another."""
-    n, m = problem.design.shape
+    _, m = problem.design.shape
     b, count = problem.b, jnp.int32(0)
     template = Run(Bounds(jnp.zeros(m, b.dtype), b[0], b, b[0]), count, count, history)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), template)
-    matrix = problem.design.rows(jnp.arange(n, dtype=jnp.int32))
+    matrix = problem.design.stored()
     on_host = functools.partial(_on_host, method, shapes)
     return jax.pure_callback(on_host, shapes, matrix, b, limits, guess, vmap_method="sequential")
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlinf.arithmetic import fold
+
 
 def block_extremes(values: Array, level: Array | float) -> tuple[Array, tuple[Array, Array]]:
     """For each row: the exact largest magnitude, and the places of its maximum and its minimum.
@@ -42,6 +44,18 @@ def rough_block_extremes(values: Array) -> tuple[Array, Array]:
 def quick_argmax(scores: Array) -> Array:
     """The place of the largest score."""
     return _unpack(_maximum(_pack(scores, _positions(scores), len(scores))), len(scores))
+
+
+def argmax_of_lanes(scores: Array) -> Array:
+    """The place of the largest score along a short first axis."""
+    places = lax.broadcasted_iota(_bits(scores).dtype, scores.shape, 0)
+    return fold(lax.max, _pack(scores, places, len(scores))) & _low_bits(len(scores))
+
+
+def largest_magnitude(values: Array) -> Array:
+    """The largest magnitude along the last axis. NaN is largest."""
+    bits = _bits(values)
+    return lax.bitcast_convert_type(_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
 
 
 def largest_signed(values: Array, level: Array) -> Array:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.arithmetic import LONGEST_FUSED_SUM
 from jaxlinf.control import select
 from jaxlinf.designs.design import NO_ROW, Design, take_rows
 from jaxlinf.designs.weights import weigh
 from jaxlinf.problem.model import Data, for_each_column
 from jaxlinf.problem.options import Options
 from jaxlinf.problem.problem import Problem
-from jaxlinf.routes.auto import solve_auto
+from jaxlinf.routes.auto import judge_lane, solve_auto
 from jaxlinf.routes.constrained import solve_constrained
 from jaxlinf.routes.named import solve_named
 from jaxlinf.routes.smooth import solve_smooth
@@ -74,6 +75,8 @@ def _solve(
         solution = solve_constrained(problem, data.constraints, data.sides(), options)
     elif smoothing is not None:
         solution = solve_smooth(problem, weights, smoothing, options)
+    elif data.vertex is not None:
+        solution = judge_lane(problem, data.vertex, options)
     elif options.method is None:
         solution = solve_auto(problem, options)
     else:
@@ -103,5 +106,14 @@ def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:
     spare = (support == NO_ROW) | jnp.tril(support[:, None] == support, -1).any(1)
     if weights is not None:
         spare |= take_rows(weights, support) == 0
-    ordered = jnp.sort(jnp.where(spare, n, support))
+    ordered = _sorted(jnp.where(spare, n, support))
     return jnp.where(ordered == n, NO_ROW, ordered)
+
+
+def _sorted(values: Array) -> Array:
+    """Under `vmap`, counting is several times faster on a short array than XLA's sort."""
+    if len(values) > LONGEST_FUSED_SUM + 1:
+        return jnp.sort(values)
+    places = np.arange(len(values))
+    before = (values < values[:, None]) | ((values == values[:, None]) & (places < places[:, None]))
+    return jnp.where(before.sum(1) == places[:, None], values, 0).sum(1, dtype=values.dtype)

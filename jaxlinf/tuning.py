@@ -13,6 +13,7 @@ class Tuning(NamedTuple):
         recurrence_points: The most points that go through a polynomial recurrence together.
         chunk_entries: The entries of A, over all its members, that a chunk of a batch aims for.
         most_chunk_members: A chunk runs until its slowest member ends, which limits its size.
+        most_lanes: The same limit for small fits that run in lanes.
         stream_bytes: The input that one call takes from a batch on the host.
     """
 
@@ -20,6 +21,7 @@ class Tuning(NamedTuple):
     recurrence_points: int
     chunk_entries: int
     most_chunk_members: int
+    most_lanes: int
     stream_bytes: int
 
 
@@ -28,6 +30,7 @@ CPU = Tuning(
     recurrence_points=2**14,
     chunk_entries=2**16,
     most_chunk_members=2**6,
+    most_lanes=2**8,
     stream_bytes=2**21,
 )
 
@@ -37,6 +40,7 @@ ACCELERATOR = Tuning(
     recurrence_points=2**22,
     chunk_entries=2**25,
     most_chunk_members=2**16,
+    most_lanes=2**16,
     stream_bytes=2**25,
 )
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,21 @@ from jax import Array, lax
 
 from jaxlinf.batch.members import for_one_member, map_arrays, member_count, own_parts
 from jaxlinf.batch.progress import Progress
+from jaxlinf.batch.small import FEWEST_LANES, with_vertices
+from jaxlinf.control import update_if
 from jaxlinf.pipeline import solve_data
 from jaxlinf.problem.conditioning import orthogonal_frame
 from jaxlinf.problem.model import Data, Model
 from jaxlinf.problem.options import Options
 from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
+from jaxlinf.status import Status
 
 # "auto" seldom needs A's factorisation, which takes as long as several fits.
 FEWEST_MEMBERS_TO_FACTOR = 16
+
+# A chunk of the general route is this many times smaller than one of lanes.
+LANES_FOR_A_RETRY = 4
 
 
 def with_shared_frame(data: Data, options: Options) -> Data:
@@ -29,12 +35,27 @@ def with_shared_frame(data: Data, options: Options) -> Data:
     return data._replace(frame=_frame(data.model, data.weights))
 
 
-@functools.partial(jax.jit, static_argnames=("chunk_size", "progress"))
+class Chunks(NamedTuple):
+    size: int
+    in_lanes: bool
+
+    def at_most(self, members: int) -> "Chunks":
+        size = min(self.size, members)
+        return Chunks(size, self.in_lanes and size >= FEWEST_LANES)
+
+    def for_retries(self) -> "Chunks":
+        return Chunks(max(self.size // LANES_FOR_A_RETRY, FEWEST_LANES), in_lanes=False)
+
+
 def solve_in_chunks(
-    data: Data, options: Options, count: Array | int, chunk_size: int, progress: Progress | None
+    data: Data, options: Options, count: Array | int, chunks: Chunks, progress: Progress | None
 ) -> Solution:
-    """Solve the first `count` members, and the rest of their chunks. The others are left as 0."""
-    room = member_count(data)
+    """Solve the first `count` members, and the rest of their chunks. The others are left as 0.
+
+    In lanes, a member whose status is not `SOLVED` must be fitted again.
+    """
+    room, chunk_size = member_count(data), chunks.size
+    solve = _solve_in_lanes if chunks.in_lanes else solve_chunk
 
     def chunk_at(first: Array | int) -> tuple[Data, Options]:
         # The last chunk slides back to fit, and overwrites equal results.
@@ -42,15 +63,33 @@ def solve_in_chunks(
 
     def fill(number: Array, solutions: Solution) -> Solution:
         first = number * chunk_size
-        chunk = solve_chunk(*chunk_at(first))
+        chunk = solve(*chunk_at(first))
         if progress is not None:
             jax.debug.callback(progress.advance, jnp.minimum(chunk_size, count - first))
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(put, solutions, chunk)
 
-    shapes = jax.eval_shape(solve_chunk, *chunk_at(0))
+    shapes = jax.eval_shape(solve, *chunk_at(0))
     blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), shapes)
     return lax.fori_loop(0, -(-count // chunk_size), fill, blank)
+
+
+def retry_in_chunks(data: Data, options: Options, solutions: Solution, size: int) -> Solution:
+    """Fit again the members that the lanes have left."""
+    room, left = member_count(data), solutions.status != Status.SOLVED
+
+    def refit(solutions: Solution, left: Array) -> Solution:
+        # The padding repeats a member that is left, and overwrites equal results.
+        members = jnp.nonzero(left, size=room + size, fill_value=jnp.argmax(left))[0]
+
+        def fill(number: Array, solutions: Solution) -> Solution:
+            index = lax.dynamic_slice_in_dim(members, number * size, size)
+            chunk = solve_chunk(*map_arrays((data, options), lambda own: own[index]))
+            return jax.tree.map(lambda whole, part: whole.at[index].set(part), solutions, chunk)
+
+        return lax.fori_loop(0, -(-left.sum() // size), fill, solutions)
+
+    return update_if(left.any(), refit, solutions, left)
 
 
 def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int) -> Any:
@@ -71,6 +110,11 @@ def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int)
 @jax.jit
 def solve_chunk(data: Data, options: Options) -> Solution:
     return jax.vmap(for_one_member(solve_data, (data, options)))(own_parts((data, options)))
+
+
+@jax.jit
+def _solve_in_lanes(data: Data, options: Options) -> Solution:
+    return solve_chunk(with_vertices(data), options)
 
 
 @jax.jit

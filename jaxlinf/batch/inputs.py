@@ -10,11 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxlinf.batch.chunks import Chunks
 from jaxlinf.batch.members import Each
 from jaxlinf.batch.plan import Batch, default_chunk_size
+from jaxlinf.batch.small import runs_in_lanes
 from jaxlinf.precise import Precise, split, would_round
 from jaxlinf.problem.arrays import AnyArray, cast, read_array
 from jaxlinf.problem.inputs import check_row_count, working_dtype
+from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import MOST_ITERATIONS, Options, read_count, read_flag, read_options
 from jaxlinf.sharding import explicit_mesh
 from jaxlinf.warm_start import read_init
@@ -31,7 +34,9 @@ class BatchArrays:
     n: int
     dtype: np.dtype
 
-    def plan(self, m: int, chunk_size: Any, mesh: Any, progress: Any) -> Batch:
+    def plan(
+        self, data: Data, options: Options, m: int, chunk_size: Any, mesh: Any, progress: Any
+    ) -> Batch:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {mesh!r}.")
         arrays = self.rows, self.b, self.weights
@@ -40,12 +45,15 @@ class BatchArrays:
         if mesh is not None and explicit_mesh(arrays) is None:
             # Results with explicit axes would refuse indexing and `grad` in code that has none.
             mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        in_lanes = runs_in_lanes(data, options, self.n, m)
         size = (
-            default_chunk_size(self.n, m)
+            default_chunk_size(self.n, m, in_lanes)
             if chunk_size is None
             else read_count(chunk_size, "chunk_size", 1)
         )
-        return Batch(self.total, self.dtype, size, mesh, read_flag(progress, "progress"))
+        return Batch(
+            self.total, self.dtype, Chunks(size, in_lanes), mesh, read_flag(progress, "progress")
+        )
 
 
 def read_batch(

@@ -11,10 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlinf.batch.chunks import map_in_chunks, solve_chunk, solve_in_chunks, with_shared_frame
+from jaxlinf.batch.chunks import (
+    Chunks,
+    map_in_chunks,
+    retry_in_chunks,
+    solve_chunk,
+    solve_in_chunks,
+    with_shared_frame,
+)
 from jaxlinf.batch.members import map_arrays, member_count, own_parts
 from jaxlinf.batch.mesh import Split
 from jaxlinf.batch.progress import Progress
+from jaxlinf.batch.small import FEWEST_LANES
 from jaxlinf.batch.streaming import stream
 from jaxlinf.pipeline import is_traced
 from jaxlinf.problem.arrays import cast
@@ -30,7 +38,7 @@ class Batch:
 
     total: int
     dtype: np.dtype
-    chunk_size: int
+    chunks: Chunks
     mesh: Mesh | None
     progress: bool
 
@@ -49,11 +57,9 @@ class Batch:
             )
         progress = Progress(self.total)
         # Padding a small batch to a power of two lets many sizes share a program.
-        chunk_size = min(self.chunk_size, 2 ** math.ceil(math.log2(self.total)))
+        chunks = self.chunks.at_most(2 ** math.ceil(math.log2(self.total)))
         try:
-            return stream(
-                data, options, self.dtype, chunk_size, progress if self.progress else None
-            )
+            return stream(data, options, self.dtype, chunks, progress if self.progress else None)
         finally:
             progress.abandon()
 
@@ -61,7 +67,7 @@ class Batch:
         """`function(*arguments)` for each member, under `jit`."""
 
         def on_one_device(*arguments: Any) -> Any:
-            chunk_size = min(self.chunk_size, member_count(arguments))
+            chunk_size = min(self.chunks.size, member_count(arguments))
             return map_in_chunks(function, arguments, max(chunk_size, 1))
 
         if self.mesh is None or self.total == 0:
@@ -72,9 +78,11 @@ class Batch:
         return map_arrays(data, lambda own: cast(own, self.dtype))
 
 
-def default_chunk_size(n: int, m: int) -> int:
+def default_chunk_size(n: int, m: int, in_lanes: bool = False) -> int:
     """The power of two that suits the platform."""
-    members = min(tuning().chunk_entries // (n * m), tuning().most_chunk_members)
+    most = tuning().most_lanes if in_lanes else tuning().most_chunk_members
+    members = min(tuning().chunk_entries // (n * m), most)
+    members = max(members, FEWEST_LANES) if in_lanes else members
     return 2 ** (max(members, 1).bit_length() - 1)
 
 
@@ -86,7 +94,11 @@ def _solve_whole(batch: Batch, data: Data, options: Options) -> Solution:
         count = member_count(data)
         progress = Progress(devices * count) if batch.progress else None
         data = with_shared_frame(data, options)
-        return solve_in_chunks(data, options, count, min(batch.chunk_size, count), progress)
+        chunks = batch.chunks.at_most(count)
+        solutions = solve_in_chunks(data, options, count, chunks, progress)
+        if not chunks.in_lanes:
+            return solutions
+        return retry_in_chunks(data, options, solutions, chunks.for_retries().size)
 
     if batch.mesh is None:
         return on_one_device(data, options)

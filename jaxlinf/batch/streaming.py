@@ -4,23 +4,25 @@ One call of a compiled loop keeps to one CPU core, so the threads are what uses 
 accelerator they let one block's transfer overlap with another's work.
 """
 
-import contextlib
+import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlinf.arithmetic import enable_x64
-from jaxlinf.batch.chunks import solve_in_chunks, with_shared_frame
+from jaxlinf.batch.chunks import Chunks, solve_in_chunks, with_shared_frame
 from jaxlinf.batch.members import map_arrays, member_count, own_parts
 from jaxlinf.batch.progress import Progress
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
+from jaxlinf.status import Status
 from jaxlinf.tuning import default_device, platform, tuning
 
 # XLA's CPU backend takes over a NumPy array without a copy if it starts on such a boundary.
@@ -29,53 +31,114 @@ ALIGNMENT = 64
 # Results that would take more of an accelerator's memory stay on the host.
 LARGEST_SHARE_OF_DEVICE = 0.25
 
+# Each core has a block of its own, so splitting a kernel further would only wake threads. And the
+# lanes fill the widest vectors, which XLA avoids by default.
+CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+Members = range | np.ndarray
+
 
 def stream(
-    data: Data, options: Options, dtype: np.dtype, chunk_size: int, progress: Progress | None
+    data: Data, options: Options, dtype: np.dtype, chunks: Chunks, progress: Progress | None
 ) -> Solution:
-    """Solve a batch of concrete arrays. Blocks have one shape, so one program serves any batch."""
-    total, threads = member_count(data), _thread_count()
+    """Solve a batch of concrete arrays. Blocks have one shape, so one program serves any batch.
+
+    The members that lanes leave take a second program, which is compiled only if there are any.
+    """
     data, options = map_arrays((data, options), np.asarray)
-    own_arrays = jax.tree.leaves(own_parts(data))
-    member_bytes = dtype.itemsize * sum(math.prod(own.shape[1:]) for own in own_arrays)
-    room = chunk_size * max(1, tuning().stream_bytes // (chunk_size * member_bytes))
-    span = min(room, chunk_size * math.ceil(total / (chunk_size * threads)))
-
-    def solve(first: int, count: int) -> Solution:
-        take = functools.partial(_block, first=first, count=count, room=room, step=chunk_size)
-        block = map_arrays(data, functools.partial(take, dtype=dtype)), map_arrays(options, take)
-        return solve_in_chunks(*block, count, chunk_size, None)
-
-    def solve_and_store(first: int) -> None:
-        count = min(span, total - first)
-        for whole, part in zip(*map(jax.tree.leaves, (results, solve(first, count))), strict=True):
-            whole[first : first + count] = np.asarray(part)[:count]
-        if progress is not None:
-            progress.advance(count)
-
-    with _pool(threads) as in_threads:
-        # Even this runs in a thread, where a trace that is open round the call cannot catch it.
-        [data] = in_threads(lambda _: _on_device(data, options), [None])
-        # A call for no members compiles the program, once and not in each thread.
-        [template] = in_threads(lambda _: solve(0, 0), [None])
-        results = jax.tree.map(lambda leaf: _empty((total, *leaf.shape[1:]), leaf.dtype), template)
-        in_threads(solve_and_store, range(0, total, span))
+    run = _Stream(data, options, dtype, progress)
+    results = run.solve(range(member_count(data)), chunks, None)
+    left = np.flatnonzero(results.status != int(Status.SOLVED)) if chunks.in_lanes else ()
+    if len(left):
+        run.solve(np.asarray(left), chunks.for_retries(), results)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(results))
     return jax.device_put(results) if size <= LARGEST_SHARE_OF_DEVICE * _device_bytes() else results
 
 
-def _on_device(data: Data, options: Options) -> Data:
-    return with_shared_frame(map_arrays(data, lambda own: own, shared=jax.device_put), options)
+@dataclasses.dataclass(frozen=True)
+class _Stream:
+    data: Data
+    options: Options
+    dtype: np.dtype
+    progress: Progress | None
+
+    def solve(self, members: Members, chunks: Chunks, results: Solution | None) -> Solution:
+        """Store these members' solutions in `results`, which is made if there is none."""
+        own_arrays = jax.tree.leaves(own_parts(self.data))
+        member_bytes = self.dtype.itemsize * sum(math.prod(own.shape[1:]) for own in own_arrays)
+        room = chunks.size * max(1, tuning().stream_bytes // (chunks.size * member_bytes))
+        threads, chunk_count = _thread_count(), math.ceil(len(members) / chunks.size)
+        blocks = threads * math.ceil(chunk_count * chunks.size / (room * threads))
+        span = chunks.size * math.ceil(chunk_count / blocks)
+
+        def solve_block(data: Data, members: Members) -> Solution:
+            take = functools.partial(_block, members=members, room=room, step=chunks.size)
+            own = map_arrays(data, functools.partial(take, dtype=self.dtype))
+            return _program(platform())(
+                own, map_arrays(self.options, take), len(members), chunks, None
+            )
+
+        def prepare(_: None) -> tuple[Data, Solution]:
+            data = map_arrays(self.data, lambda own: own, shared=jax.device_put)
+            data = data if chunks.in_lanes else with_shared_frame(data, self.options)
+            # A call for no members compiles the program, once and not in each thread.
+            return data, solve_block(data, members[:0])
+
+        def solve_and_store(members: Members) -> None:
+            block = jax.tree.map(
+                lambda leaf: np.asarray(leaf)[: len(members)], solve_block(data, members)
+            )
+            for whole, part in zip(*map(jax.tree.leaves, (results, block)), strict=True):
+                whole[_as_index(members)] = part
+            if self.progress is not None:
+                solved = np.count_nonzero(block.status == int(Status.SOLVED))
+                self.progress.advance(solved if chunks.in_lanes else len(members))
+
+        # Even this runs in a thread, where a trace that is open round the call cannot catch it.
+        [(data, template)] = _in_threads(prepare, [None])
+        if results is None:
+            results = jax.tree.map(
+                lambda leaf: _empty((len(members), *leaf.shape[1:]), leaf.dtype), template
+            )
+        _in_threads(
+            solve_and_store, [members[at : at + span] for at in range(0, len(members), span)]
+        )
+        return results
+
+
+@functools.cache
+def _program(platform: str) -> Callable[..., Solution]:
+    options = {name: value for name, value in CPU_OPTIONS.items() if platform == "cpu" and _is_known(name, value)}
+    return jax.jit(solve_in_chunks, static_argnums=(3, 4), compiler_options=options or None)
+
+
+def _is_known(option: str, value: Any) -> bool:
+    """XLA does not promise to keep an option."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _block(
-    own: np.ndarray, first: int, count: int, room: int, step: int, dtype: np.dtype | None = None
+    own: np.ndarray, members: Members, room: int, step: int, dtype: np.dtype | None = None
 ) -> np.ndarray:
-    """`count` members in an array for `room`. The last repeats to fill its chunk."""
-    block = _empty((room, *own.shape[1:]), own.dtype if dtype is None else dtype)
-    block[:count] = own[first : first + count]
+    """The members in an array for `room`, whose last chunk is filled with others."""
+    count, dtype = len(members), own.dtype if dtype is None else dtype
+    if isinstance(members, range) and members.start + room <= len(own) and own.dtype == dtype:
+        return own[members.start : members.start + room]
+    block = _empty((room, *own.shape[1:]), dtype)
+    block[:count] = own[_as_index(members)]
     block[count : step * math.ceil(count / step)] = block[count - 1]
     return block
+
+
+def _as_index(members: Members) -> slice | np.ndarray:
+    return slice(members.start, members.stop) if isinstance(members, range) else members
 
 
 def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -91,21 +154,22 @@ def _thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@contextlib.contextmanager
-def _pool(threads: int) -> Iterator[Callable[..., list]]:
-    """A `map` on threads that have the caller's precision and device, which are thread-local."""
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    device = default_device()
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """It outlives a call, since starting threads takes as long as thousands of small fits."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxlinf")
 
-    def as_caller(function: Callable, item: object) -> object:
+
+def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """A `map` on threads that have the caller's precision and device, which are thread-local."""
+    x64, device = jax.dtypes.canonicalize_dtype(np.float64) == np.float64, default_device()
+
+    def as_caller(item: Any) -> Any:
         with enable_x64(x64), jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxlinf")
-    try:
-        yield lambda function, items: list(pool.map(functools.partial(as_caller, function), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # If it is interrupted, `map` cancels the items that have not started.
+    return list(_pool(_thread_count()).map(as_caller, items))
 
 
 def _device_bytes() -> float:

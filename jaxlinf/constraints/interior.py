@@ -63,7 +63,7 @@ def run_interior(
     method: PredictorCorrector, problem: Problem, region: Region, tol: Array, max_iter: Array | int
 ) -> InteriorResult:
     (n, m), sides = problem.design.shape, region.sides
-    A, size = problem.design.rows(jnp.arange(n, dtype=jnp.int32)), region.row_size(sides.matrix)
+    A, size = problem.design.stored(), region.row_size(sides.matrix)
     rows = jnp.concatenate([A, sides.matrix / size[:, None]])
     lower, upper = (jnp.concatenate([problem.b, side / size]) for side in sides[1:])
     is_data = jnp.arange(len(rows)) < n

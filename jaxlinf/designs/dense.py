@@ -29,15 +29,18 @@ class Dense(Design):
         return weigh(combine(self.matrix, x), self.weights)
 
     def rmatvec(self, y: Array) -> Array:
-        return matmul(y, weigh(self.matrix, self.weights))
+        return matmul(y, self.stored())
 
     def rows(self, index: Array) -> Array:
         weights = None if self.weights is None else take_rows(self.weights, index)
         return weigh(take_rows(self.matrix, index), weights)
 
+    def stored(self) -> Array:
+        return weigh(self.matrix, self.weights)
+
     def gram_solver(self, diagonal: Array) -> GramSolver:
-        matrix = weigh(self.matrix, self.weights)
+        matrix = self.stored()
         return gram_solver(self, diagonal, matmul(matrix.T * diagonal, matrix))
 
     def transformed(self, transform: Array, inverse: Array) -> "Dense":
-        return Dense(matmul(weigh(self.matrix, self.weights), transform), None, self.shards)
+        return Dense(matmul(self.stored(), transform), None, self.shards)

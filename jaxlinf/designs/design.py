@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 GramSolver = Callable[[Array], Array]
@@ -45,6 +46,10 @@ class Design(abc.ABC):
     @abc.abstractmethod
     def rows(self, index: Array) -> Array:
         """The listed rows of A."""
+
+    def stored(self) -> Array:
+        """All the rows."""
+        return self.rows(jnp.arange(self.shape[0], dtype=jnp.int32))
 
     @abc.abstractmethod
     def gram_solver(self, diagonal: Array) -> GramSolver:

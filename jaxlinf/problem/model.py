@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from jaxlinf.arithmetic import finite_part
+from jaxlinf.certificate import Proposal
 from jaxlinf.constraints.stated import Constraints, Sides
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
@@ -73,6 +74,7 @@ class Data(NamedTuple):
     weights: Array | None
     constraints: Constraints | None = None
     frame: Frame | None = None  # Of the weighted A, if a batch has factored it already.
+    vertex: Proposal | None = None  # If a batch has found one already, which needs only judging.
 
     def problem(self) -> Problem:
         return Problem(self.model.design(self.weights), weigh(self.b, self.weights))

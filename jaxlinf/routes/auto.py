@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.certificate import certify
+from jaxlinf.certificate import Proposal, certify
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
@@ -23,6 +23,7 @@ from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
 from jaxlinf.sweep import Sweep, first_rows
+from jaxlinf.vertex.lanes import nearly_exact
 from jaxlinf.vertex.working_set import find_vertex
 
 
@@ -40,15 +41,28 @@ def solve_auto(problem: Problem, options: Options) -> Solution:
     max_iter = options.limit(MOST_ITERATIONS)
     favoured = problem.hint and problem.hint.support
     vertex = find_vertex(problem, None, first_rows(problem), favoured, max_iter)
-    first = certify(problem, None, vertex, tol)
-    # Until the rank is revealed, a large allowance for rounding may hide a dependent column.
-    trusted = (first.rank == len(first.x)) & (first.status == Status.SOLVED)
-    first = dataclasses.replace(first, status=jnp.where(trusted, first.status, Status.STALLED))
+    first = _without_frame(problem, vertex, tol)
     if options.first_attempt_only:
         return first
     return update_if(
-        ~trusted, functools.partial(_retry, tol=tol, max_iter=max_iter), first, problem
+        first.status != Status.SOLVED,
+        functools.partial(_retry, tol=tol, max_iter=max_iter),
+        first,
+        problem,
     )
+
+
+def judge_lane(problem: Problem, vertex: Proposal, options: Options) -> Solution:
+    """The result of a vertex from `vertices_in_lanes`: solved, or else to be fitted afresh."""
+    tol = jnp.minimum(options.final_tol(problem.b.dtype), nearly_exact(problem.b))
+    return _without_frame(problem, vertex._replace(dual_on_support=True), tol)
+
+
+def _without_frame(problem: Problem, vertex: Proposal, tol: Array) -> Solution:
+    solution = certify(problem, None, vertex, tol)
+    # Until the rank is revealed, a large allowance for rounding may hide a dependent column.
+    trusted = (solution.rank == len(solution.x)) & (solution.status == Status.SOLVED)
+    return dataclasses.replace(solution, status=jnp.where(trusted, solution.status, Status.STALLED))
 
 
 def _retry(first: Solution, problem: Problem, tol: Array, max_iter: Array | int) -> Solution:
