@@ -22,11 +22,14 @@ def _library() -> ctypes.CDLL:
 
 def compiled_simplex(A: np.ndarray, b: np.ndarray) -> Callable[[], np.ndarray]:
     """A call that returns β for b, or for each row of b, with its memory set aside beforehand."""
-    n, m = A.shape
+    n, m = A.shape[-2:]
     count = b.size // n
     beta, pivots, work = np.empty(count), np.empty(count, np.intc), np.ones((n + 1) * (m + 2))
     arrays = [np.ascontiguousarray(A), np.ascontiguousarray(b), work, beta, pivots]
-    arguments = [*map(ctypes.c_long, (count, n, m, 0)), *(array.ctypes for array in arrays)]
+    arguments = [
+        *map(ctypes.c_long, (count, n, m, n * m * (A.ndim == 3))),
+        *(array.ctypes for array in arrays),
+    ]
 
     def solve() -> np.ndarray:
         _library().solve_many(*arguments)

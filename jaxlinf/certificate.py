@@ -4,8 +4,10 @@ Every x gives the upper bound β = ‖b − Ax‖∞. Every λ with Aᵀλ = 0 a
 bound λᵀ(b − Ax). Both are evaluated here on the user's own data, whatever method proposed them.
 """
 
+import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,13 +34,21 @@ FAR_LARGER = 16
 SLACK_DRIFT = 4
 
 
+@jax.tree_util.register_static
+class DualOn(enum.Enum):
+    """The rows that a proposal lists λ for."""
+
+    SUPPORT = enum.auto()
+    ALL_ROWS = enum.auto()
+
+
 class Proposal(NamedTuple):
     """What a method hands in."""
 
     point: Sweep
     support: Array  # m + 1 rows in any order, perhaps with repeats and `NO_ROW`.
     dual: Array
-    dual_on_support: bool  # Whether `dual` lists λ for the support alone, or for all rows.
+    dual_on: DualOn
     iterations: Array
     ending: Array  # The `Status` that explains a gap left open.
 
@@ -147,7 +157,7 @@ def is_balanced(imbalance: Array, norm: Array | float, column_size: Array) -> Ar
 def dual_sums(problem: Problem, proposal: Proposal) -> tuple[Array, Array, Array, Array]:
     """λ as the proposal lists it, ‖λ‖₁, λᵀ(b − Ax) and Aᵀλ."""
     x, dual = proposal.point.x, proposal.dual
-    if proposal.dual_on_support:
+    if proposal.dual_on == DualOn.SUPPORT:
         dual = jnp.where(proposal.support == NO_ROW, 0, dual)
         rows, b = problem.rows(proposal.support)
         residual, imbalance = b - combine(rows, x), combine(rows, dual, axis=0)
@@ -157,7 +167,7 @@ def dual_sums(problem: Problem, proposal: Proposal) -> tuple[Array, Array, Array
 
 
 def dual_on_all_rows(problem: Problem, proposal: Proposal, dual: Array) -> Array:
-    if not proposal.dual_on_support:
+    if proposal.dual_on == DualOn.ALL_ROWS:
         return dual
     return jnp.zeros_like(problem.b).at[proposal.support].add(dual)
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 Tree = TypeVar("Tree")
 
@@ -41,7 +42,30 @@ def update_if(condition: Array, update: Callable[..., Tree], value: Tree, *input
     """
 
     def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        (pending, value), pinned = lax.optimization_barrier((carry, inputs))
-        return jnp.zeros_like(pending), update(value, *pinned)
+        pending, pinned = lax.optimization_barrier((carry[0], inputs))
+        return jnp.zeros_like(pending), update(carry[1], *pinned)
 
     return lax.while_loop(lambda carry: carry[0], trip, (condition, value))[1]
+
+
+def branch_if(condition: Array, update: Callable[..., Tree], value: Tree, *inputs: Any) -> Tree:
+    """`update_if` for an `update` that closes over no array, and is never differentiated.
+
+    Outside `vmap` it is a true branch. Unlike a loop, that lets XLA drop the parts of a large value
+    that nobody reads.
+    """
+
+    @custom_vmap
+    def branch(condition: Array, value: Tree, inputs: Any) -> Tree:
+        return lax.cond(condition, update, lambda value, *_: value, value, *inputs)
+
+    @branch.def_vmap
+    def batch(_: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        looped = jax.vmap(
+            lambda holds, value, inputs: update_if(holds, update, value, *inputs), axes
+        )
+        results = looped(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return branch(condition, value, inputs)

@@ -18,6 +18,7 @@ from jaxlinf.problem.options import Options
 from jaxlinf.problem.problem import Problem
 from jaxlinf.routes.auto import judge_lane, solve_auto
 from jaxlinf.routes.constrained import solve_constrained
+from jaxlinf.routes.few_rows import solve_on_few_rows
 from jaxlinf.routes.named import solve_named
 from jaxlinf.routes.smooth import solve_smooth
 from jaxlinf.solution import Solution, unsolved
@@ -79,6 +80,8 @@ def _solve(
         solution = judge_lane(problem, data.vertex, options)
     elif options.method is None:
         solution = solve_auto(problem, options)
+    elif options.on_few_rows:
+        solution = solve_on_few_rows(problem, options.method, options)
     else:
         solution = solve_named(problem, options.method, options)
     solution = dataclasses.replace(solution, support=_tidy_support(solution.support, n, weights))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlinf.packed import block_extremes, rough_block_extremes
 from jaxlinf.problem.problem import Problem
@@ -31,6 +31,8 @@ class Sweep(NamedTuple):
 
 def sweep(problem: Problem, x: Array, level: Array | float = 0.0) -> Sweep:
     """Measure x on every row. Rows are ranked most finely where |residual| is near `level`."""
+    # Or XLA would move whatever does not depend on x out of the loop, and store it for all rows.
+    problem, x = lax.optimization_barrier((Problem(problem.design, problem.b), x))
     residual, length = problem.residual(x), _block_length(*problem.design.shape)
     if problem.design.shards > 1:
         return Sweep(x, *_extremes_by_shard(problem, residual, level))

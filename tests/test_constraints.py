@@ -212,7 +212,11 @@ def test_forms_of_bounds_and_empty_blocks(bounds):
             ValueError,
             "PrimalDual takes no constraints",
         ),
-        ({"bounds": (0, 1), "smoothing": 0.1}, ValueError, "smoothing and history cannot"),
+        (
+            {"bounds": (0, 1), "smoothing": 0.1},
+            ValueError,
+            "smoothing, history and working_set do not",
+        ),
         ({"constraints": (0, 1)}, TypeError, "must hold jaxlinf.PointConstraint"),
         ({"constraints": PointConstraint(0)}, ValueError, "needs either equal"),
         ({"constraints": PointConstraint(0, equal=0, upper=1)}, ValueError, "needs either equal"),

@@ -88,3 +88,19 @@ def test_crossover_does_not_finish_what_a_method_could_not():
     jammed = jaxlinf.fit(A, b, method=jaxlinf.PrimalAffine(tau=0.99, centering=False))
     assert jammed.status in (jaxlinf.Status.STALLED, jaxlinf.Status.ITERATION_LIMIT)
     assert jammed.beta > 1.001 * lp_fit(A, b)[1]
+
+
+@pytest.mark.parametrize("crossover", [True, False])
+def test_on_a_working_set(crossover):
+    method = jaxlinf.PredictorCorrector(working_set=True)
+    for kind, generate in KINDS.items():
+        A, b = generate(np.random.default_rng(0), 3000, 5)
+        solution = jaxlinf.fit(A, b, method=method, crossover=crossover, max_iter=999)
+        assert_optimal(A, b, solution, tol=1e-9 if crossover else 1.5e-8)
+        assert solution.rank == jaxlinf.fit(A, b).rank, kind
+        if kind in ("gaussian", "paper", "heavy_tails", "smooth"):
+            assert np.count_nonzero(solution.dual) < 200, kind
+    cut = jaxlinf.fit(A, b, method=method, crossover=crossover, max_iter=2)
+    assert (cut.status, cut.iterations) == (jaxlinf.Status.ITERATION_LIMIT, 2)
+    with pytest.raises(ValueError, match="working_set=False"):
+        jaxlinf.fit(A, b, method=method, history=True)

@@ -31,7 +31,7 @@ def with_vertices(data: Data) -> Data:
     vertices = vertices_in_lanes(
         for_all(_columns, data.model, data.weights), for_all(weigh, data.b, data.weights)
     )
-    return data._replace(vertex=Each(vertices._replace(dual_on_support=None)))  # type: ignore[arg-type]
+    return data._replace(vertex=Each(vertices))  # type: ignore[arg-type]
 
 
 def _columns(model: Model, weights: Array | None) -> Array:

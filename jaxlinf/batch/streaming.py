@@ -111,7 +111,11 @@ class _Stream:
 
 @functools.cache
 def _program(platform: str) -> Callable[..., Solution]:
-    options = {name: value for name, value in CPU_OPTIONS.items() if platform == "cpu" and _is_known(name, value)}
+    options = {
+        name: value
+        for name, value in CPU_OPTIONS.items()
+        if platform == "cpu" and _is_known(name, value)
+    }
     return jax.jit(solve_in_chunks, static_argnums=(3, 4), compiler_options=options or None)
 
 

@@ -109,8 +109,8 @@ def _check_options(options: Options) -> None:
         raise ValueError(
             f"{name} takes no constraints or bounds. Use method='auto' or 'predictor_corrector'."
         )
-    if options.smoothing is not None or options.history:
-        raise ValueError("smoothing and history cannot be combined with constraints or bounds.")
+    if options.smoothing is not None or options.history or options.on_few_rows:
+        raise ValueError("smoothing, history and working_set do not go with constraints or bounds.")
 
 
 def _without_none(bounds: Any) -> Any:

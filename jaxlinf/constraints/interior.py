@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlinf.arithmetic import epsilon, matmul, ratio
 from jaxlinf.central_path import Barrier
-from jaxlinf.certificate import Proposal, rounding_allowance
+from jaxlinf.certificate import DualOn, Proposal, rounding_allowance
 from jaxlinf.constraints.balance import rebalance
 from jaxlinf.constraints.certificate import ConstrainedProposal
 from jaxlinf.constraints.region import Region, leeway
@@ -113,7 +113,7 @@ def run_interior(
         point=sweep(problem, region.within_box(restore(last.best))),
         support=largest_multipliers(multipliers[:n], m + 1),
         dual=multipliers[:n],
-        dual_on_support=False,
+        dual_on=DualOn.ALL_ROWS,
         iterations=last.iterations,
         ending=jnp.where(unfinished(last), Status.ITERATION_LIMIT, Status.STALLED),
     )

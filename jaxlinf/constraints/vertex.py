@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlinf.arithmetic import epsilon, matmul
-from jaxlinf.certificate import Proposal, rounding_allowance
+from jaxlinf.certificate import DualOn, Proposal, rounding_allowance
 from jaxlinf.constraints.balance import rebalance
 from jaxlinf.constraints.certificate import ConstrainedProposal
 from jaxlinf.constraints.exchange import Exchange, begin, exchange, multipliers_of
@@ -72,7 +72,7 @@ def find_constrained_vertex(
         point=latest,
         support=jnp.where(slots.is_data, slots.held, NO_ROW),
         dual=(both.signs * weights)[:-1],
-        dual_on_support=True,
+        dual_on=DualOn.SUPPORT,
         iterations=state.steps,
         ending=jnp.where(state.steps >= max_steps, Status.ITERATION_LIMIT, Status.STALLED),
     )

@@ -43,6 +43,9 @@ class Vandermonde(Design):
         values = table(self.basis, take_rows(self.points, index), self.columns)
         return weigh(values, None if self.weights is None else take_rows(self.weights, index))
 
+    def stored(self) -> Array:
+        return weigh(table(self.basis, self.points, self.columns), self.weights)
+
     def gram_solver(self, diagonal: Array) -> GramSolver:
         if self.basis == "monomial":
             return hankel_solver(self._gram_moments(diagonal))

@@ -28,10 +28,12 @@ class PredictorCorrector(PathFollowing):
     Attributes:
         tau: The share of the way to the boundary that a step goes.
         adaptive_mu: Choose μ by Mehrotra's rule. If false, μ is the paper's γ/(2n)^1.5.
+        working_set: Have `fit` run the method on a few rows at a time, which suits a tall A.
     """
 
     tau: float = 0.95
     adaptive_mu: bool = True
+    working_set: bool = False
 
     def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
         w, y, z, _ = state

@@ -12,8 +12,8 @@ from jaxlinf.certificate import FAR_LARGER, ROUNDING_ALLOWANCE
 from jaxlinf.control import update_if
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
+from jaxlinf.designs.mapped import Mapped
 from jaxlinf.designs.recurrence import Basis, table
-from jaxlinf.designs.vandermonde import Vandermonde
 from jaxlinf.designs.weights import weigh
 from jaxlinf.polynomial import Polynomial, length_of, to_window
 from jaxlinf.precise import Kind, Precise
@@ -46,10 +46,12 @@ class Abscissae(Model):
     form: Form
 
     def design(self, weights: Array | None) -> Design:
-        points, basis, columns = self._points(weights), self.form.basis, self.form.degree + 1
-        if self.form.matrix_free:
-            return Vandermonde(points, weights, basis, columns, self.form.shards)
-        return Dense(table(basis, points, columns), weights, self.form.shards)
+        mapped, form = self._mapped(weights), self.form
+        if not form.matrix_free:
+            return Dense(
+                table(form.basis, self._points(weights), mapped.columns), weights, form.shards
+            )
+        return mapped if form.shards == 1 else mapped.on_points(form.shards)
 
     def made_finite(self, success: Array) -> "Abscissae":
         window = jnp.array([-1, 1], self.t.lead.dtype)
@@ -105,9 +107,11 @@ class Abscissae(Model):
     def _ends(self, weights: Array | None) -> Precise:
         return _range(self.t, _present(weights)) if self.domain is None else self.domain
 
+    def _mapped(self, weights: Array | None) -> Mapped:
+        return Mapped(self.t, weights, self._ends(weights), self.form.basis, self.form.degree + 1)
+
     def _points(self, weights: Array | None) -> Array:
-        present = _present(weights)
-        return jnp.where(present, to_window(self.t.where(present), self._ends(weights)), 0)
+        return self._mapped(weights).on_points().points
 
 
 def _present(weights: Array | None) -> Array | bool:
@@ -135,7 +139,7 @@ def _basis_is_defeated(solution: Solution, t: Array, b: Array, form: Form) -> Ar
     distinct points, so a lower rank means that some polynomials were never tried.
     """
 
-    def untried(_: Array) -> Array:
+    def untried(_: Array, t: Array, b: Array) -> Array:
         exact = solution.beta <= FAR_LARGER * ROUNDING_ALLOWANCE * epsilon(b) * jnp.abs(b).max()
         above = lax.fori_loop(
             0, solution.rank, lambda _, low: jnp.where(t > low, t, jnp.inf).min(), t.min()
@@ -143,7 +147,7 @@ def _basis_is_defeated(solution: Solution, t: Array, b: Array, form: Form) -> Ar
         return jnp.isfinite(above) & ~exact
 
     ended = solution.success | (solution.status == Status.STALLED)
-    defeated = update_if(ended & (solution.rank <= form.degree), untried, jnp.bool_(False))
+    defeated = update_if(ended & (solution.rank <= form.degree), untried, jnp.bool_(False), t, b)
     if form.basis == "monomial":
         defeated |= solution.status == Status.SOLVED_TO_ROUNDING
         # The Hankel matrix squares the condition number, and has then lost half the digits.

@@ -60,6 +60,10 @@ class Options:
         """Whether the route is that of "auto" to a vertex."""
         return self.method is None and self.smoothing is None
 
+    @property
+    def on_few_rows(self) -> bool:
+        return isinstance(self.method, PredictorCorrector) and self.method.working_set
+
     def limit(self, default: int) -> Array | int:
         return default if self.max_iter is None else self.max_iter
 
@@ -114,7 +118,10 @@ def read_options(
     # Only a history's length makes the program depend on the limit.
     limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
     crossover = crossover and not as_paper
-    return Options(method, crossover, tol, max_iter, smoothing, None, history, limit, as_paper)
+    options = Options(method, crossover, tol, max_iter, smoothing, None, history, limit, as_paper)
+    if options.on_few_rows and (history or smoothing is not None):
+        raise ValueError("history and smoothing need all rows at each step: set working_set=False.")
+    return options
 
 
 def read_flag(value: Any, name: str) -> bool:

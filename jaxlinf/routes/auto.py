@@ -6,14 +6,14 @@
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlinf.certificate import Proposal, certify
-from jaxlinf.control import select, update_if
+from jaxlinf.control import branch_if, select, update_if
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.problem.conditioning import orthogonal_frame
@@ -44,18 +44,13 @@ def solve_auto(problem: Problem, options: Options) -> Solution:
     first = _without_frame(problem, vertex, tol)
     if options.first_attempt_only:
         return first
-    return update_if(
-        first.status != Status.SOLVED,
-        functools.partial(_retry, tol=tol, max_iter=max_iter),
-        first,
-        problem,
-    )
+    return branch_if(first.status != Status.SOLVED, _retry, first, vertex, problem, tol, max_iter)
 
 
 def judge_lane(problem: Problem, vertex: Proposal, options: Options) -> Solution:
     """The result of a vertex from `vertices_in_lanes`: solved, or else to be fitted afresh."""
     tol = jnp.minimum(options.final_tol(problem.b.dtype), nearly_exact(problem.b))
-    return _without_frame(problem, vertex._replace(dual_on_support=True), tol)
+    return _without_frame(problem, vertex, tol)
 
 
 def _without_frame(problem: Problem, vertex: Proposal, tol: Array) -> Solution:
@@ -65,9 +60,14 @@ def _without_frame(problem: Problem, vertex: Proposal, tol: Array) -> Solution:
     return dataclasses.replace(solution, status=jnp.where(trusted, solution.status, Status.STALLED))
 
 
-def _retry(first: Solution, problem: Problem, tol: Array, max_iter: Array | int) -> Solution:
+@jax.jit
+def _retry(
+    first: Solution, vertex: Proposal, problem: Problem, tol: Array, max_iter: Array | int
+) -> Solution:
     """Attempts 2 and 3, as trips of one loop so that their exchange steps are compiled once."""
     frame = orthogonal_frame(problem)
+    # Made again here, λ on all rows is never written unless this runs or the user reads it.
+    first = dataclasses.replace(first, dual=certify(problem, None, vertex, tol).dual)
 
     def go_through_interior(retry: _Retry, problem: Problem, frame: Frame) -> _Retry:
         budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)

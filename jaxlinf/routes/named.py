@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlinf.arithmetic import epsilon, matmul
-from jaxlinf.certificate import Proposal, certify, rounding_allowance
+from jaxlinf.certificate import DualOn, Proposal, certify, rounding_allowance
 from jaxlinf.control import select, update_if
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
@@ -23,7 +23,7 @@ from jaxlinf.problem.options import MOST_ITERATIONS, Method, Options
 from jaxlinf.problem.problem import Frame, Problem
 from jaxlinf.solution import Solution
 from jaxlinf.status import Status
-from jaxlinf.sweep import first_rows, sweep
+from jaxlinf.sweep import Sweep, first_rows, sweep
 from jaxlinf.vertex.working_set import find_vertex
 
 # The simplex method's default limit is this for each row of its basis.
@@ -60,16 +60,28 @@ def solve_named(problem: Problem, method: Method, options: Options) -> Solution:
     )
     tol = options.final_tol(dtype)
     solution = certify(problem, frame, proposal, tol)
+    if options.crossover:
+        solution = crossed_over(solution, problem, frame, proposal.point, near_optimum, tol)
+    return dataclasses.replace(solution, history=history)
+
+
+def crossed_over(
+    solution: Solution,
+    problem: Problem,
+    frame: Frame,
+    point: Sweep,
+    near_optimum: Array,
+    tol: Array,
+) -> Solution:
+    """The optimal vertex, if the method has ended near it."""
 
     def cross_over(own: Solution) -> Solution:
-        vertex = find_vertex(problem, frame, proposal.point, proposal.support, MOST_ITERATIONS)
+        vertex = find_vertex(problem, frame, point, solution.support, MOST_ITERATIONS)
         crossed = certify(problem, frame, vertex, tol)
         return select(crossed.success, dataclasses.replace(crossed, iterations=own.iterations), own)
 
-    if options.crossover:
-        # From far away, exchange steps would be a second method in the first one's name.
-        solution = update_if(near_optimum & frame.finite, cross_over, solution)
-    return dataclasses.replace(solution, history=history)
+    # From far away, exchange steps would be a second method in the first one's name.
+    return update_if(near_optimum & frame.finite, cross_over, solution)
 
 
 def run_method(
@@ -101,7 +113,7 @@ def run_method(
         point=sweep(problem, conditioned.restore(best.x)),
         support=largest_multipliers(best.dual, count=len(best.x) + 1),
         dual=best.dual,
-        dual_on_support=False,
+        dual_on=DualOn.ALL_ROWS,
         iterations=run.iterations,
         ending=run.ending,
     )

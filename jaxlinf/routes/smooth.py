@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlinf.arithmetic import accurate_sum
 from jaxlinf.central_path import barrier_with_gap
-from jaxlinf.certificate import Proposal, certify_central
+from jaxlinf.certificate import DualOn, Proposal, certify_central
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.centering import approach
@@ -45,7 +45,7 @@ def solve_smooth(problem: Problem, weights: Array | None, gap: Array, options: O
         point=sweep(problem, conditioned.restore(w.x)),
         support=largest_multipliers(dual, count=m + 1),
         dual=dual,
-        dual_on_support=False,
+        dual_on=DualOn.ALL_ROWS,
         iterations=run.iterations,
         ending=run.ending,
     )

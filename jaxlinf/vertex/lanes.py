@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlinf.arithmetic import LONGEST_FUSED_SUM, epsilon, fold
-from jaxlinf.certificate import Proposal
+from jaxlinf.certificate import DualOn, Proposal
 from jaxlinf.packed import argmax_of_lanes, largest_magnitude, largest_signed, unpack_signed
 from jaxlinf.status import Status
 from jaxlinf.sweep import Sweep
@@ -123,7 +123,7 @@ def vertices_in_lanes(columns: Array, b: Array) -> Proposal:
         point=Sweep(point[:-1].T, beta, jnp.zeros((lanes, 0), jnp.int32)),
         support=places.T.astype(jnp.int32),
         dual=(signs * multipliers).T,
-        dual_on_support=True,
+        dual_on=DualOn.SUPPORT,
         iterations=steps,
         ending=jnp.full(lanes, Status.STALLED, jnp.int32),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlinf.arithmetic import combine, epsilon, matmul
-from jaxlinf.certificate import Proposal, rounding_allowance
+from jaxlinf.certificate import DualOn, Proposal, rounding_allowance
 from jaxlinf.control import select
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.problem.problem import Frame, Problem
@@ -131,7 +131,7 @@ def find_vertex(
         point=Sweep(last.best_x, last.best_beta, last.worst_rows),
         support=last.basis.rows,
         dual=_multipliers(problem, last.basis, coordinates),
-        dual_on_support=True,
+        dual_on=DualOn.SUPPORT,
         iterations=steps,
         ending=jnp.where(steps >= max_steps, Status.ITERATION_LIMIT, Status.STALLED),
     )

@@ -1,0 +1,48 @@
+"""Small fits of a batch run in lanes, and must come out as they would alone."""
+
+import jax
+import numpy as np
+import pytest
+from judge import assert_optimal
+from problems import KINDS
+
+import jaxlinf
+from jaxlinf.vertex.lanes import vertices_in_lanes
+
+N, M = 40, 4
+
+
+def members(dtype, kinds=KINDS, draws=10):
+    drawn = [
+        KINDS[kind](np.random.default_rng(seed), N, M) for kind in kinds for seed in range(draws)
+    ]
+    return (np.array(arrays, dtype) for arrays in zip(*drawn, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("solve", "dtype", "tol"),
+    [
+        pytest.param(jaxlinf.fit_batch, np.float64, 1e-9, marks=pytest.mark.smoke, id="streamed"),
+        pytest.param(jax.jit(jaxlinf.fit_batch), np.float32, 1e-4, id="under jit"),
+    ],
+)
+def test_every_kind_in_one_ragged_batch(solve, dtype, tol):
+    A, b = members(dtype, sorted(KINDS.keys() - {"correlated", "uneven_rows"}))
+    weights = np.arange(N) < np.random.default_rng(0).integers(N // 2, N + 1, (len(b), 1))
+    b[~weights], b[5, 0] = np.nan, np.inf
+    fits = jax.device_get(solve(A, b, weights=weights))
+    assert fits.status[5] == jaxlinf.Status.NON_FINITE
+    for place in np.delete(np.arange(len(b)), 5):
+        kept = weights[place]
+        rows, values = A[place] * kept[:, None], np.where(kept, b[place], 0)
+        member = jax.tree.map(lambda leaf, place=place: leaf[place], fits)
+        assert_optimal(rows, values, member, tol)
+        assert member.rank == np.linalg.matrix_rank(rows / np.abs(rows).max(0).clip(1e-30))
+
+
+def test_the_lanes_solve_plain_fits_and_leave_those_with_many_solutions():
+    A, b = members(float, ["gaussian", "paper", "smooth", "units", "low_rank"], draws=40)
+    beta = jax.jit(vertices_in_lanes)(A.swapaxes(1, 2), b).point.beta
+    assert np.isnan(beta[160:]).all()
+    alone = [jaxlinf.fit(*problem).beta for problem in zip(A[:160], b[:160], strict=True)]
+    np.testing.assert_allclose(beta[:160], alone, rtol=1e-11)
