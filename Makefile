@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-derivatives bench-scale paper notebooks
+.PHONY: demo test lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -16,8 +16,12 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks.speed
+# DATA names the folder with FRED's DPRIME.csv and DFF.csv.
+bench: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)")
+
+bench-accuracy: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.accuracy
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives
@@ -30,7 +34,6 @@ bench-scale: $(VENV)/has-bench
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python -m notebooks.refresh
 
-# DATA names the folder with FRED's DPRIME.csv and DFF.csv.
 paper: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.paper $(if $(DATA),--data "$(DATA)")
 

@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 from tqdm import tqdm
 
 import jaxlinf
-from benchmarks.speed import linear_program
+from benchmarks.workloads import linear_program
 from tests.judge import METHODS
 from tests.problems import KINDS
 

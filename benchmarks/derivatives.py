@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 import jaxlinf
-from benchmarks.speed import draw, linear_program
 from benchmarks.timing import machine, median_seconds
+from benchmarks.workloads import Workload, linear_program
 
 # Fits, rows, columns.
 WORKLOADS = [
@@ -20,7 +20,7 @@ WORKLOADS = [
     (1_000, 100, 4),
     (1_000, 1_000, 4),
 ]
-PEER_WORKLOAD = 200, 100, 4
+PEER_WORKLOAD = Workload("noise", 200, 100, 4)
 
 # Of (A, b), for a batch of b: the sum of its β.
 Loss = Callable[[jax.Array, jax.Array], jax.Array]
@@ -34,7 +34,7 @@ def total_beta(A: jax.Array, b: jax.Array, **options: object) -> jax.Array:
 
 
 def cost_of_gradient(fits: int, n: int, m: int) -> str:
-    data = jax.device_put(draw("noise" if m < 20 else "gaussian", fits, n, m, seed=0))
+    data = jax.device_put(Workload("noise" if m < 20 else "gaussian", fits, n, m).draw(0))
     calls = [jax.jit(total_beta), jax.jit(jax.value_and_grad(total_beta, argnums=1))]
     value, both = median_seconds([functools.partial(call, *data) for call in calls], repeats=41)
     name = f"{n} × {m}" if fits == 1 else f"{fits} fits of {n} × {m}"
@@ -43,7 +43,7 @@ def cost_of_gradient(fits: int, n: int, m: int) -> str:
 
 def working_bytes(max_iter: int) -> int:
     loss = functools.partial(total_beta, method="predictor_corrector", max_iter=max_iter)
-    program = jax.jit(jax.value_and_grad(loss, argnums=1)).lower(*draw("noise", *PEER_WORKLOAD, 0))
+    program = jax.jit(jax.value_and_grad(loss, argnums=1)).lower(*PEER_WORKLOAD.draw(0))
     return program.compile().memory_analysis().temp_size_in_bytes
 
 
@@ -77,7 +77,7 @@ def true_gradient(A: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def against_peers() -> list[str]:
-    A, b = draw("noise", *PEER_WORKLOAD, seed=0)
+    A, b = PEER_WORKLOAD.draw(0)
     compiled = {
         "jaxlinf": total_beta,
         "qpax, defaults": with_qpax(),

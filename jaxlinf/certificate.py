@@ -1,4 +1,4 @@
-"""The certificate: the one place that decides whether a fit is solved.
+"""The certificate, which alone decides whether a fit is solved.
 
 Every x gives the upper bound β = ‖b − Ax‖∞. Every λ with Aᵀλ = 0 and ‖λ‖₁ ≤ 1 gives the lower
 bound λᵀ(b − Ax). Both are evaluated here on the user's own data, whatever method proposed them.

@@ -206,3 +206,14 @@ def test_the_type_k_inverse_beats_nists_own(data):
     assert 0.04 < theirs < 0.07  # NIST gives 0.05, and the table's voltages are rounded.
     ours = jaxlinf.polyfit(voltage, celsius, 9).check().polynomial.monomial()
     assert np.abs(np.polynomial.polynomial.polyval(voltage, ours) - celsius).max() < theirs
+
+
+def test_nothing_to_determine_the_polynomial():
+    t, b = np.array([0.0, 1, 2]), np.array([0.0, 1, 4])
+    unweighted = jaxlinf.polyfit(t, b, 5, weights=np.zeros(3)).check()
+    assert (unweighted.beta, unweighted.rank, unweighted.x.any()) == (0, 0, False)
+    through = jaxlinf.polyfit(t, b, 5, weights=np.ones(3)).check()
+    np.testing.assert_allclose([*through.polynomial(t), through.rank], [*b, 3], atol=1e-14)
+    for same in (np.full(3, 7.0), np.full(3, np.datetime64("2024-05-01"))):
+        level = jaxlinf.polyfit(same, b, 5, weights=np.ones(3)).check()
+        np.testing.assert_allclose([level.polynomial(same[0]), level.beta, level.rank], [2, 2, 1])

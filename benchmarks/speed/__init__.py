@@ -1,0 +1,1 @@
+"""jaxlinf beside a compiled simplex and every peer."""
