@@ -4,12 +4,13 @@ Each is held as a sum of three floats, which has room for 64 bits even in float3
 differences of abscissae, and those are rounded once, relative to their own size.
 """
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlinf.problem.arrays import AnyArray, cast
 
@@ -47,9 +48,11 @@ def kind_of(array: AnyArray) -> Kind:
 
 
 def split(array: AnyArray, dtype: np.dtype) -> Precise:
-    """The array in the given dtype, with nothing lost. A JAX array is taken as it would be cast."""
+    """The array in the given dtype, with nothing lost."""
     if not would_round(array, dtype):
         return Precise(cast(array, dtype))
+    if isinstance(array, Array):
+        return _split_integers(array, dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         high, low = _two_doubles(np.asarray(array))
         lead = np.asarray(high + low, dtype)
@@ -62,13 +65,29 @@ def split(array: AnyArray, dtype: np.dtype) -> Precise:
 
 
 def would_round(array: AnyArray, dtype: np.dtype) -> bool:
-    """Whether casting an array on the host may lose digits."""
-    if not isinstance(array, np.ndarray):
-        return False
+    """Whether a cast may lose digits. JAX's floats are never wider than the fit."""
+    if isinstance(array, Array):
+        return array.dtype.kind in "iu" and array.dtype.itemsize >= dtype.itemsize
     if array.dtype.kind in "iu":
         largest = max(int(array.max(initial=0)), -int(array.min(initial=0)))
         return largest > 2 ** (np.finfo(dtype).nmant + 1)
     return array.dtype.kind in "Mm" or array.dtype.itemsize > dtype.itemsize
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split_integers(array: Array, dtype: np.dtype) -> Precise:
+    """The same for JAX's integers, which may be traced."""
+
+    def less(whole: Array, part: Array) -> Array:
+        difference = whole - part.astype(whole.dtype)
+        return lax.bitcast_convert_type(difference, np.dtype(f"i{whole.dtype.itemsize}"))
+
+    lead = array.astype(dtype)
+    left, size = less(array, lead), jnp.maximum(jnp.abs(lead), 1)
+    grid = 4 * float(np.finfo(dtype).eps) * (jnp.nextafter(size, jnp.inf) - size)
+    grid = jnp.maximum(grid, 1)
+    second = jnp.round(left.astype(dtype) / grid) * grid
+    return Precise(lead, jnp.stack([second, less(left, second).astype(dtype)], -1))
 
 
 def _two_doubles(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,3 +46,11 @@ def test_the_lanes_solve_plain_fits_and_leave_those_with_many_solutions():
     assert np.isnan(beta[160:]).all()
     alone = [jaxlinf.fit(*problem).beta for problem in zip(A[:160], b[:160], strict=True)]
     np.testing.assert_allclose(beta[:160], alone, rtol=1e-11)
+
+
+@pytest.mark.parametrize("degree", [0, 2])
+def test_a_missing_abscissa_fails_its_own_polynomial(degree):
+    t, b = np.random.default_rng(0).normal(size=(2, 16, 9))
+    t[3, 4] = np.nan
+    fits = jaxlinf.polyfit_batch(t, b, degree)
+    np.testing.assert_array_equal(fits.status, jaxlinf.Status.NON_FINITE * (np.arange(16) == 3))

@@ -24,6 +24,8 @@ FORMS = {
     "a nanosecond is the unit": START + OFFSETS // 1000,
     "across a power of two": 2**60 - 10**6 + OFFSETS // 1000,
     "negative": OFFSETS // 1000 - START,
+    "on the device": jax.numpy.asarray(START + OFFSETS),
+    "32 bits on the device": jax.numpy.asarray(4 * 10**9 + OFFSETS // 1000, np.uint32),
     "list of integers": (START + OFFSETS).tolist(),
     "nullable": pd.Series(START + OFFSETS, dtype="Int64"),
     "datetime64": DATES,
@@ -114,4 +116,5 @@ def test_differences_of_near_integers_are_exact(dtype):
     rng = np.random.default_rng(0)
     first = (rng.integers(-(2**26), 2**26, 5000) << 36) + rng.integers(-999, 999, 5000)
     apart = rng.integers(-2000, 2000, 5000)
-    np.testing.assert_array_equal(split(first + apart, dtype).minus(split(first, dtype)), apart)
+    for second in (first + apart, jax.numpy.asarray(first + apart)):
+        np.testing.assert_array_equal(split(second, dtype).minus(split(first, dtype)), apart)

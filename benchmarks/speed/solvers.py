@@ -162,5 +162,6 @@ SOLVERS: dict[str, Solver] = {
     "CVXPY, Clarabel": _looped(_clarabel),
     "qpax": _jitted(_qpax),
     "MPAX": _jitted(_mpax),
-    "linrax": _jitted(_linrax),
+    # Under `vmap` it did not end.
+    "linrax": _looped(jax.jit(_linrax)),
 }

@@ -18,7 +18,8 @@ FEWEST_LANES = 16
 
 def runs_in_lanes(data: Data, options: Options, n: int, m: int) -> bool:
     plain = data.constraints is None and options.init is None and options.max_iter is None
-    return options.makes_attempts and plain and suits_lanes(n, m)
+    # One column may be a polynomial of degree 0, whose rows would not show a missing t.
+    return options.makes_attempts and plain and m > 1 and suits_lanes(n, m)
 
 
 def with_vertices(data: Data) -> Data:

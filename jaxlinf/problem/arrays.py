@@ -56,7 +56,8 @@ def check_same_order(arguments: dict[str, Any]) -> None:
     indexes = [(name, v.index) for name, v in arguments.items() if isinstance(v, labelled)]
     for name, index in indexes[1:]:
         first, reference = indexes[0]
-        if not index.equals(reference) and index.isin(reference).all():
+        comparable = index.nlevels == reference.nlevels
+        if comparable and not index.equals(reference) and index.isin(reference).all():
             raise ValueError(
                 f"{first} and {name} have the same index labels in different orders. Reindex one "
                 "to pair the rows by label, or pass .to_numpy() to pair them by position."

@@ -88,7 +88,10 @@ def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
         narrowed += [
             name
             for name, (_, array) in arguments.items()
-            if name != "t" and array.dtype.kind in "iu" and would_round(array, widest)
+            if name != "t"
+            and isinstance(array, np.ndarray)
+            and array.dtype.kind in "iu"
+            and would_round(array, widest)
         ]
     if narrowed:
         _warn_user(
