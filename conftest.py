@@ -1,5 +1,6 @@
 """Shared by the tests and the doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Tracing makes objects by the million, and with the default Python spends long on collecting them.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session")

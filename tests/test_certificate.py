@@ -6,7 +6,7 @@ import pytest
 
 from jaxlinf import Status
 from jaxlinf.arithmetic import accurate_sum
-from jaxlinf.certificate import Proposal, certify
+from jaxlinf.certificate import DualOn, Proposal, certify
 from jaxlinf.designs.dense import Dense
 from jaxlinf.problem.problem import Problem
 from jaxlinf.sweep import sweep
@@ -21,7 +21,8 @@ def judge(x, dual, matrix=A, on_support=True):
     problem = Problem(Dense(matrix), T**2)
     support, dual = jnp.array(SUPPORT), jnp.array(dual)
     dual = dual if on_support else jnp.zeros(5).at[support].set(dual)
-    proposal = Proposal(sweep(problem, jnp.array(x)), support, dual, on_support, 0, Status.STALLED)
+    rows = DualOn.SUPPORT if on_support else DualOn.ALL_ROWS
+    proposal = Proposal(sweep(problem, jnp.array(x)), support, dual, rows, 0, Status.STALLED)
     return certify(problem, None, proposal, 1e-9)
 
 

@@ -7,7 +7,7 @@ import pytest
 from jaxlinf.designs.dense import Dense
 from jaxlinf.packed import largest_signed, quick_argmax, unpack_signed
 from jaxlinf.problem.problem import Problem
-from jaxlinf.sweep import cold_start, sweep
+from jaxlinf.sweep import first_rows, sweep
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -35,6 +35,6 @@ def test_a_sweep_finds_an_excess_of_one_ulp(dtype, row, sign):
 
 def test_a_cold_start_has_the_extremes_of_b(dtype):
     b = np.random.default_rng(0).normal(size=10_007).astype(dtype)
-    rows = cold_start(Problem(Dense(jnp.ones((len(b), 1), dtype)), jnp.array(b))).rows
+    rows = first_rows(Problem(Dense(jnp.ones((len(b), 1), dtype)), jnp.array(b))).rows
     assert {b.argmax(), b.argmin()} <= set(rows.tolist())
     assert len(rows) < 100

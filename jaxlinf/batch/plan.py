@@ -29,7 +29,7 @@ from jaxlinf.problem.arrays import cast
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.options import Options
 from jaxlinf.solution import Solution
-from jaxlinf.tuning import platform, tuning
+from jaxlinf.tuning import CPU, platform, tuning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,8 @@ class Batch:
             )
         progress = Progress(self.total)
         # Padding a small batch to a power of two lets many sizes share a program.
-        chunks = self.chunks.at_most(2 ** math.ceil(math.log2(self.total)))
+        least = CPU.most_lanes if self.chunks.in_lanes else 1
+        chunks = self.chunks.at_most(max(least, 2 ** math.ceil(math.log2(self.total))))
         try:
             return stream(data, options, self.dtype, chunks, progress if self.progress else None)
         finally:

@@ -24,7 +24,8 @@ class PointConstraint:
         >>> import jax.numpy as jnp, jaxlinf
         >>> t = jnp.linspace(0, 1, 1001)
         >>> origin = jaxlinf.PointConstraint(0.0, equal=0.0)
-        >>> print(jaxlinf.polyfit(t, t**2, 1, constraints=origin).polynomial(1.0).round(5))
+        >>> line = jaxlinf.polyfit(t, t**2, 1, constraints=origin).polynomial
+        >>> print(f"{line(1.0):.5f}")
         0.82843
     """
 

@@ -88,7 +88,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     times = kinds & {np.datetime64, np.timedelta64}
     if times and len(kinds) > 1:
         raise TypeError("it mixes dates, durations and numbers")
-    missing = times.pop()("NaT") if times else np.nan
+    missing = times.pop()("NaT", "s") if times else np.nan
     values = np.array([missing if item is None else item for item in items])
     return (values.astype(np.float64) if values.dtype == object else values).reshape(array.shape)
 
