@@ -95,9 +95,9 @@ def _rounds(
 
     def one_round(old: _Round) -> _Round:
         index = jnp.concatenate([old.proposal.support[:kept], old.proposal.point.rows])
-        aim = jnp.where(
-            old.gap < epsilon(tol) ** (1 / 8), tol / 2, jnp.maximum(tol / 2, SHARE_OF_GAP * old.gap)
-        )
+        # With an eighth of the digits right, this set may be the last, and is solved in full.
+        may_be_last = old.gap < epsilon(tol) ** (1 / 8)
+        aim = jnp.maximum(tol / 2, jnp.where(may_be_last, 0, SHARE_OF_GAP * old.gap))
         proposal, frame, gap, allowance = solve(index, aim, old.proposal.iterations)
         relative = ratio(jnp.maximum(gap - allowance, 0), proposal.point.beta)
         going = (relative > tol) & (old.rounds + 1 < MOST_ROUNDS) & (proposal.iterations < max_iter)
