@@ -105,7 +105,7 @@ def growth_plot(results: Results) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with FRED's DPRIME.csv and DFF.csv")
-    parser.add_argument("--limit", type=float, default=20, help="seconds for a peer's first call")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for a peer's first call")
     parser.add_argument("--out", type=Path, default=Path("build/speed"))
     given = parser.parse_args()
     ours = [Job("jaxlinf", workload) for workload in AGAINST_SIMPLEX]
