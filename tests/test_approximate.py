@@ -114,7 +114,6 @@ def test_derivatives(approximation):
     np.testing.assert_allclose(jax.jacrev(fields)(0.3), expected, rtol=1e-5)
 
 
-@pytest.mark.smoke
 def test_a_gradient_under_jit_and_vmap():
     def error(h):  # Of the best line through t² on [0, h], which is h²/8.
         return jaxlinf.approximate(lambda t: (h * t) ** 2, (0, 1), 1).beta

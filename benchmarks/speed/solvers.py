@@ -162,6 +162,5 @@ SOLVERS: dict[str, Solver] = {
     "CVXPY, Clarabel": _looped(_clarabel),
     "qpax": _jitted(_qpax),
     "MPAX": _jitted(_mpax),
-    # Under `vmap` it did not end.
     "linrax": _looped(jax.jit(_linrax)),
 }
