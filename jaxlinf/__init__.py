@@ -1,25 +1,27 @@
 """Fast, certified L∞ (Chebyshev, minimax) fitting in JAX."""
 
 import importlib as _importlib
+import sys as _sys
 from types import ModuleType as _Module
 
-from jaxlinf.approximating import approximate
-from jaxlinf.batching import fit_batch, polyfit_batch
-from jaxlinf.constraints.multipliers import Multipliers
-from jaxlinf.constraints.points import PointConstraint
-from jaxlinf.fitting import fit
-from jaxlinf.history import History
+from jaxlinf import _moved
+from jaxlinf.api.approximate import approximate
+from jaxlinf.api.batch import fit_batch, polyfit_batch
+from jaxlinf.api.fit import fit
+from jaxlinf.api.polyfit import polyfit
 from jaxlinf.interior.dual_affine import DualAffine
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.interior.primal_affine import PrimalAffine
 from jaxlinf.interior.primal_dual import PrimalDual
 from jaxlinf.interior.state import Primal, State
-from jaxlinf.numpy_methods import ColemanLi, Simplex
-from jaxlinf.paper import PaperPreset
-from jaxlinf.polyfitting import polyfit
-from jaxlinf.polynomial import Polynomial
-from jaxlinf.solution import FitError, Solution
-from jaxlinf.status import Status
+from jaxlinf.problem.constraints import PointConstraint
+from jaxlinf.reference.methods import ColemanLi, Simplex
+from jaxlinf.results.history import History
+from jaxlinf.results.multipliers import Multipliers
+from jaxlinf.results.polynomial import Polynomial
+from jaxlinf.results.solution import FitError, Solution
+from jaxlinf.results.status import Status
+from jaxlinf.routes.paper import PaperPreset
 
 __version__ = "0.1.0"
 
@@ -46,6 +48,8 @@ __all__ = [
     "polyfit",
     "polyfit_batch",
 ]
+
+_moved.keep_pickles_loading(_sys.modules[__name__])
 
 
 def __getattr__(name: str) -> _Module:

@@ -12,8 +12,8 @@ try:
 except ImportError as error:
     raise ImportError("jaxlinf.plot needs Matplotlib. Install it.") from error
 
-from jaxlinf.problem.arrays import read_array
-from jaxlinf.solution import Solution
+from jaxlinf.inputs.arrays import read_array
+from jaxlinf.results.solution import Solution
 
 __all__ = ["convergence", "fit", "residual"]
 

@@ -12,13 +12,13 @@ try:
 except ImportError as error:
     raise ImportError("jaxlinf.sklearn needs scikit-learn 1.6 or newer. Install it.") from error
 
-from jaxlinf.arithmetic import enable_x64
-from jaxlinf.fitting import fit
-from jaxlinf.problem.options import read_flag
+from jaxlinf.api.fit import fit
+from jaxlinf.inputs.options import read_flag, read_options
+from jaxlinf.numerics.arrays import enable_x64
 
 __all__ = ["MinimaxRegressor"]
 
-# Rows are repeated up to a power of two, so that the folds of a search share one program.
+# For a compiled method, rows are repeated up to a power of two, so that folds share one program.
 FEWEST_ROWS = 256
 MOST_ROWS_PADDED = 2**16
 
@@ -70,7 +70,8 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         centre = X.min(0) / 2 + X.max(0) / 2 if intercept else np.zeros(m, dtype)
         A = np.column_stack([X - centre, np.ones(n, dtype)]) if intercept else X
         count = max(FEWEST_ROWS, 1 << (n - 1).bit_length()) if n <= MOST_ROWS_PADDED else n
-        rows = np.arange(count) % n if count > n else slice(None)
+        is_compiled = not read_options(self.method, None, None, True, None, False).runs_on_host
+        rows = np.arange(count) % n if count > n and is_compiled else slice(None)
         with enable_x64(True):
             solution = fit(
                 A[rows], y[rows], method=self.method, tol=self.tol, max_iter=self.max_iter

@@ -1,41 +1,45 @@
-"""Derivatives of a fit with constraints.
+"""Derivatives of an exact fit with constraints.
 
-Its basis is a square system M·(x, β) = rhs, whose multipliers are the last row of M⁻¹.
+Its basis is a square system M·(x, β, 1) = (0, …, 0, 1), whose multipliers are β's row of M⁻¹. So all
+of them move as that inverse does.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import finite_part, matmul
-from jaxlinf.constraints.multipliers import Multipliers
-from jaxlinf.constraints.region import region_of
-from jaxlinf.constraints.slots import Slots, empty_slots, equations, invert
-from jaxlinf.control import select
-from jaxlinf.derivatives.at_vertex import following_rows
-from jaxlinf.derivatives.moving_fit import MovingFit
+from jaxlinf.derivatives.at_vertex import following
+from jaxlinf.derivatives.moving_fit import MovingFit, Tangents
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import finite_part, matmul
+from jaxlinf.numerics.arrays import scattered
 from jaxlinf.problem.model import Data
+from jaxlinf.vertex.basis import FIRST_CONSTRAINT, FLOOR, OPEN, equations
 
 
-def constrained_tangents(fit: MovingFit) -> tuple[Array, Array, Array, Multipliers]:
-    """dx, dβ, dλ and dν."""
-    constraints, basis = fit.data.constraints, fit.frozen._basis
-    assert constraints is not None
-    assert basis is not None
-    slots = select(fit.success, Slots(*basis), empty_slots(len(fit.x)))
+def constrained_tangents(fit: MovingFit) -> Tangents:
+    assert fit.frozen._basis is not None
+    rows, signs = jnp.where(fit.success, fit.frozen._basis, OPEN)
+    signs = jnp.where(rows == OPEN, 0, signs).astype(fit.x.dtype)
 
-    def system(data: Data) -> tuple[Array, Array]:
-        return equations(slots, data.problem(), data.sides())
+    def matrix_of(data: Data) -> Array:
+        own = equations(data.problem(), data.sides(), rows, signs).T
+        return jnp.where(signs[:, None] == 0, jnp.eye(*own.shape, dtype=own.dtype), own)
 
-    matrix, _ = system(fit.data)
-    frozen, sides = lax.stop_gradient((matrix, fit.data.sides()))
-    column_size = jnp.where(slots.is_data[:, None], jnp.abs(frozen[:, :-1]), 0).max(0)
-    region = region_of(sides, None, column_size, fit.frozen.beta)
-    inverse = following_rows(finite_part(invert(frozen, region)), matrix[:, :-1])
+    matrix, d_matrix = matrix_of(fit.data)[:, :-1], fit.along(matrix_of)
+    # Scaled, so that the pivots do not depend on anyone's units.
+    frozen = lax.stop_gradient(matrix)
+    unit = jnp.where((rows >= 0)[:, None], jnp.abs(frozen), 0).max(0)
+    size = (jnp.abs(frozen) / (unit := unit + (unit == 0))).max(1)
+    inverse = following(finite_part(lapack.inverse(frozen / size[:, None]) / size), matrix)
 
-    d_matrix, d_rhs = fit.along(system)
-    d_rows = d_matrix[:, :-1]
-    d_point = matmul(inverse, d_rhs - matmul(d_rows, fit.x))
-    counts = len(fit.dual), len(sides.lower)
-    d_dual, d_nu = slots.scatter(-matmul(matmul(inverse[-1], d_rows), inverse[:-1]), *counts)
-    at_lower = slots.scatter(jnp.ones_like(d_point), *counts)[1] > 0
-    return d_point[:-1], d_point[-1], d_dual, constraints.multipliers(d_nu, at_lower)
+    d_point = -matmul(inverse, matmul(d_matrix[:, :-2], fit.x) + d_matrix[:, -1])
+    d_multipliers = -signs * matmul(matmul(inverse[-1], d_matrix[:, :-1]), inverse)
+
+    def of_constraints(values: Array) -> Array:
+        place = jnp.maximum(FIRST_CONSTRAINT - rows, 0)
+        return scattered(jnp.where(rows < FLOOR, values, 0), place, len(fit.data.sides().lower))
+
+    d_dual = scattered(jnp.where(rows >= 0, d_multipliers, 0), jnp.maximum(rows, 0), len(fit.dual))
+    return Tangents(
+        d_point[:-1], d_point[-1], d_dual, of_constraints(d_multipliers), of_constraints(signs) > 0
+    )

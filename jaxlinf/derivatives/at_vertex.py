@@ -12,31 +12,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf import lapack
-from jaxlinf.arithmetic import epsilon, finite_part, matmul, ratio
-from jaxlinf.derivatives.moving_fit import MovingFit
-from jaxlinf.designs.design import NO_ROW, take_rows
+from jaxlinf.derivatives.moving_fit import MovingFit, Tangents
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul, ratio
+from jaxlinf.numerics.arrays import take_rows
 from jaxlinf.problem.model import Data
-from jaxlinf.problem.options import MOST_ITERATIONS
-from jaxlinf.status import Status
-from jaxlinf.sweep import sweep
+from jaxlinf.problem.sweep import sweep
+from jaxlinf.results.status import Status
+from jaxlinf.routes.options import MOST_ITERATIONS
 from jaxlinf.vertex.working_set import find_vertex
 
 # In units of ε times the largest singular value of the support's rows, once they are scaled.
 SMALLEST_SINGULAR_VALUE = 8
 
 
-def vertex_tangents(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array, Array]:
-    """dx, dβ and dλ. `at_vertex` says whether the method has gone on to the vertex."""
+def vertex_tangents(fit: MovingFit, at_vertex: bool) -> Tangents:
+    """`at_vertex` says whether the method has gone on to the vertex."""
     support, frozen_inverse = _basis(fit, at_vertex)
 
     def support_rows(data: Data) -> Array:
         return data.problem().design.rows(support)
 
-    inverse = following_rows(frozen_inverse, support_rows(fit.data))
+    inverse = following(frozen_inverse, support_rows(fit.data))
     g, d_rows = fit.residual_change(), fit.along(support_rows)
     d_dual = -matmul(matmul(inverse[-1], d_rows), inverse[:-1])
-    return (
+    return Tangents(
         matmul(inverse[:-1], take_rows(g, support)),
         (fit.dual * g).sum(),
         jnp.zeros_like(g).at[support].add(d_dual),
@@ -45,7 +46,7 @@ def vertex_tangents(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array, Arra
 
 def _basis(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array]:
     """The support and M⁻¹, whose column is zero for each `NO_ROW`, as constants."""
-    problem, solution = fit.frozen_problem, fit.frozen
+    problem, solution = fit.frozen_data.problem(), fit.frozen
     # The frame keeps dx out of A's null space, as it does x, and has no ill-conditioning of A's.
     framed = (
         (solution.rank < len(solution.x)) | (solution.status != Status.SOLVED) | (not at_vertex)
@@ -58,7 +59,7 @@ def _basis(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array]:
         # On a fine grid the largest multipliers crowd round one extremum, and are no basis.
         start = sweep(problem, solution.x)
         limit = jnp.where(fit.success, MOST_ITERATIONS, 0)
-        vertex = find_vertex(problem, frame, start, solution.support, limit)
+        vertex = find_vertex(problem, frame, start.rows, solution.support, limit)
         support, x, dual = vertex.support, vertex.point.x, vertex.dual
 
     filled = fit.success & (support != NO_ROW)
@@ -75,21 +76,20 @@ def _basis(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array]:
 def left_inverse(rows: Array) -> Array:
     """A pseudo-inverse that rows of very different weights do not upset."""
     row_scale = ratio(1, jnp.abs(rows).max(1))
-    # LAPACK's iteration need not end on NaN.
-    left, singular, right = lapack.svd(finite_part(row_scale[:, None] * rows))
+    left, singular, right = lapack.svd(row_scale[:, None] * rows)
     kept = singular > SMALLEST_SINGULAR_VALUE * epsilon(rows) * singular[0]
     return matmul(ratio(right.T, jnp.where(kept, singular, 0)), left.T) * row_scale
 
 
 @jax.custom_jvp
-def following_rows(inverse: Array, rows: Array) -> Array:
-    """M⁻¹ as a function of A_S, for derivatives of higher order."""
+def following(inverse: Array, rows: Array) -> Array:
+    """M⁻¹ as a function of M's first columns, for derivatives of higher order."""
     return inverse
 
 
-@following_rows.defjvp
+@following.defjvp
 def _inverse_tangent(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    inverse = following_rows(*primals)
-    return inverse, -matmul(matmul(inverse, tangents[1]), inverse[:-1])
+    inverse = following(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[1]), inverse[: primals[1].shape[1]])

@@ -7,20 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import finite_part
-from jaxlinf.control import update_if
-from jaxlinf.problem.conditioning import orthogonal_frame
+from jaxlinf.numerics.arithmetic import finite_part
+from jaxlinf.numerics.control import update_if
+from jaxlinf.problem.frame import Frame, orthogonal_frame
 from jaxlinf.problem.model import Data
-from jaxlinf.problem.problem import Frame, Problem
-from jaxlinf.solution import Solution
+from jaxlinf.results.solution import Solution
 
 Result = TypeVar("Result")
 
 
-class MovingFit(NamedTuple):
-    """`data`, `x`, `beta` and `dual` are finite, even for a failed fit, and differentiable in turn.
+class Tangents(NamedTuple):
+    """The changes in a solution. The last two have an entry for each of the constraints' rows."""
 
-    `frozen_problem` and `frozen` are the problem and the solution as constants. They serve for
+    x: Array
+    beta: Array
+    dual: Array
+    nu: Array | None = None
+    at_lower: Array | None = None  # Which side a change in ν is credited to.
+
+
+class MovingFit(NamedTuple):
+    """`data`, `x`, `beta`, `dual` and `nu` are finite, even for a failed fit, and differentiable.
+
+    `frozen_data` and `frozen` are the data and the solution as constants. They serve for
     choices and factorisations, on which no derivative depends.
     """
 
@@ -29,7 +38,8 @@ class MovingFit(NamedTuple):
     x: Array
     beta: Array
     dual: Array
-    frozen_problem: Problem
+    nu: Array | None
+    frozen_data: Data
     frozen: Solution
 
     @property
@@ -55,13 +65,13 @@ class MovingFit(NamedTuple):
 
     def frame_if(self, needed: Array) -> Frame:
         """The solver's own frame where it is needed, else zeros."""
-        shapes = jax.eval_shape(orthogonal_frame, self.frozen_problem)
+        shapes = jax.eval_shape(orthogonal_frame, self.frozen_data.problem().design)
         blank = jax.tree.map(jnp.zeros_like, shapes)
         return update_if(
             needed & self.success,
-            lambda _, problem: orthogonal_frame(problem),
+            lambda _, problem: orthogonal_frame(problem.design),
             blank,
-            self.frozen_problem,
+            self.frozen_data.problem(),
         )
 
 
@@ -75,6 +85,7 @@ def moving_fit(data: Data, change: Data, solution: Solution) -> MovingFit:
         x=jnp.where(success, solution.x, 0),
         beta=jnp.where(success, solution.beta, 1),
         dual=jnp.where(success, solution.dual, 0),
-        frozen_problem=lax.stop_gradient(data).problem(),
+        nu=None if constraints is None else constraints.gathered(solution.multipliers),
+        frozen_data=lax.stop_gradient(data),
         frozen=lax.stop_gradient(solution),
     )

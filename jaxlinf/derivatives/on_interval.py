@@ -12,22 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import epsilon, finite_part, matmul
-from jaxlinf.continuous.target import Target
 from jaxlinf.derivatives.at_vertex import left_inverse
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.recurrence import table
 from jaxlinf.designs.weights import weigh
-from jaxlinf.polynomial import to_window
-from jaxlinf.precise import Precise
-from jaxlinf.solution import Solution
-from jaxlinf.status import Status
+from jaxlinf.families.target import Target
+from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul
+from jaxlinf.numerics.precise import Precise, to_window
+from jaxlinf.results.solution import Solution
+from jaxlinf.results.status import Status
 
 
 def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solution:
     """The same values, differentiable in the interval and in what f and the weight close over."""
     assert solution.points is not None
     assert solution.polynomial is not None
+    ends = jnp.asarray(ends)
     polynomial, frozen = solution.polynomial, lax.stop_gradient(ends)
     peaks, filled = (
         solution.points[solution.support],
@@ -39,7 +39,7 @@ def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solutio
     beside = jnp.clip(peaks + jnp.stack([-step, step]), frozen[0], frozen[1])
 
     def error(t: Array) -> Array:
-        return target.sample(t).error(polynomial)
+        return target.sample(t).error(finite_part(solution.x), frozen)
 
     errors, (left, right) = lax.stop_gradient(jax.jvp(error, (beside,), (jnp.ones_like(beside),)))
     is_peak = (jnp.sign(left) * jnp.sign(right) < 0) & jnp.isfinite(left - right)

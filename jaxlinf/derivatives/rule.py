@@ -13,16 +13,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxlinf.batch.members import Each
-from jaxlinf.batch.plan import Batch
 from jaxlinf.derivatives.at_central_point import central_tangents
 from jaxlinf.derivatives.at_constrained_vertex import constrained_tangents
 from jaxlinf.derivatives.at_vertex import vertex_tangents
 from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
-from jaxlinf.pipeline import is_traced, run
+from jaxlinf.execution.batch import Batch
+from jaxlinf.execution.members import Each
+from jaxlinf.execution.single import run
+from jaxlinf.numerics.arrays import is_traced
 from jaxlinf.problem.model import Data, for_each_column
-from jaxlinf.problem.options import Options
-from jaxlinf.solution import Solution
+from jaxlinf.results.multipliers import Multipliers
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import Options
+from jaxlinf.routes.polynomials import polynomial_of
 
 # `smoothing` and its tangent.
 _Gap = tuple[Array | None, Array | None]
@@ -76,21 +79,21 @@ def _moving_fields(
 
 def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:
     gap, d_gap = (jnp.asarray(0 if value is None else value, fit.x.dtype) for value in smoothing)
-    d_multipliers = None
-    if fit.data.constraints is not None:
-        d_x, d_beta, d_dual, d_multipliers = constrained_tangents(fit)
-    elif smoothing[0] is None:
-        d_x, d_beta, d_dual = vertex_tangents(fit, at_vertex)
+    if smoothing[0] is not None:
+        d = central_tangents(fit, gap, d_gap)
     else:
-        d_x, d_beta, d_dual = central_tangents(fit, gap, d_gap)
-    polynomial = fit.along(lambda data: data.model.polynomial(fit.x, data.weights))
+        d = vertex_tangents(fit, at_vertex) if fit.nu is None else constrained_tangents(fit)
+    polynomial, constraints = (
+        fit.along(lambda data: polynomial_of(data, fit.x)),
+        fit.data.constraints,
+    )
     fields = {
-        "x": d_x,
-        "beta": d_beta,
-        "lower_bound": d_beta - d_gap,
-        "dual": d_dual,
-        "multipliers": d_multipliers,
-        "polynomial": polynomial and dataclasses.replace(polynomial, coef=d_x),
+        "x": d.x,
+        "beta": d.beta,
+        "lower_bound": d.beta - d_gap,
+        "dual": d.dual,
+        "multipliers": constraints and Multipliers(**constraints.dealt_out(d.nu, d.at_lower)),  # type: ignore[arg-type]
+        "polynomial": polynomial and dataclasses.replace(polynomial, coef=d.x),
     }
     # In reverse mode this also stops a NaN that comes back from the use of a failed fit.
     return jax.tree.map(lambda tangent: jnp.where(fit.success, tangent, 0), fields)

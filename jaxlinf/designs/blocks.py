@@ -1,43 +1,41 @@
 """Work on all of a design's rows a block at a time, so that a matrix-free design stays so."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+from jax import Array
 
-from jaxlinf import lapack
-from jaxlinf.arithmetic import accurate_sum
-from jaxlinf.designs.design import Design, take_rows
-from jaxlinf.tuning import tuning
-
-Result = TypeVar("Result")
+from jaxlinf.designs.design import Design
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import accurate_sum
+from jaxlinf.numerics.arrays import namespace, take_rows
+from jaxlinf.numerics.control import scan
+from jaxlinf.numerics.tuning import tuning
 
 
 def reduce_blocks(
-    design: Design,
-    on_block: Callable[..., Result],
-    merge: Callable[[Result], Result],
-    *vectors: Array,
-) -> Result:
+    design: Design, on_block: Callable[..., Array], merge: Callable[[Array], Array], *vectors: Array
+) -> Array:
     """Merge `on_block(rows, *their entries of the vectors)` over blocks of m rows or more.
 
     Rows past the end are zero. `merge` makes one result of a stack of them. Each shard merges its
     own blocks first, so that devices exchange one result each.
     """
 
-    def on_shard(design: Design, *vectors: Array) -> Result:
-        n, m = design.shape
+    def on_shard(design: Design, *vectors: Array) -> Array:
+        (n, m), xp = design.shape, namespace(jax.tree.leaves(design)[0])
         height = max(m, min(n, max(tuning().block_rows, 16 * m)))
+        if height == n:
+            return on_block(design.stored(), *vectors)
 
-        def at(first: Array) -> Result:
-            index = first + jnp.arange(height, dtype=jnp.int32)
-            rows = jnp.where((index < n)[:, None], design.rows(index), 0)
-            return on_block(rows, *(take_rows(vector, index) for vector in vectors))
+        def at(_: None, first: Array | int) -> tuple[None, Array]:
+            index = first + xp.arange(height, dtype=xp.int32)
+            rows = xp.where((index < n)[:, None], design.rows(index), 0)
+            return None, on_block(rows, *(take_rows(vector, index) for vector in vectors))
 
-        if height >= n:
-            return at(jnp.int32(0))
-        return merge(lax.map(at, jnp.arange(0, n, height, dtype=jnp.int32)))
+        if height > n:
+            return at(None, 0)[1]
+        return merge(scan(at, None, xp.arange(0, n, height, dtype=xp.int32))[1])
 
     if design.shards == 1:
         return on_shard(design, *vectors)

@@ -5,10 +5,11 @@ import dataclasses
 import jax
 from jax import Array
 
-from jaxlinf.arithmetic import combine, matmul
-from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.design import Design, GramSolver
 from jaxlinf.designs.gram import gram_solver
 from jaxlinf.designs.weights import weigh
+from jaxlinf.numerics.arithmetic import combine, matmul
+from jaxlinf.numerics.arrays import take_rows
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +23,7 @@ class Dense(Design):
 
     @property
     def shape(self) -> tuple[int, int]:
-        n, m = self.matrix.shape
-        return n, m
+        return self.matrix.shape  # type: ignore[return-value]
 
     def matvec(self, x: Array) -> Array:
         return weigh(combine(self.matrix, x), self.weights)

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 GramSolver = Callable[[Array], Array]
 
-# Row lists have a fixed length under `jit`. This index pads them.
+# Lists of rows have a fixed length under `jit`. This index pads them.
 NO_ROW = -1
 
 
@@ -47,9 +46,9 @@ class Design(abc.ABC):
     def rows(self, index: Array) -> Array:
         """The listed rows of A."""
 
+    @abc.abstractmethod
     def stored(self) -> Array:
         """All the rows."""
-        return self.rows(jnp.arange(self.shape[0], dtype=jnp.int32))
 
     @abc.abstractmethod
     def gram_solver(self, diagonal: Array) -> GramSolver:
@@ -58,8 +57,3 @@ class Design(abc.ABC):
     @abc.abstractmethod
     def transformed(self, transform: Array, inverse: Array) -> "Design":
         """The design A·transform. `inverse` undoes `transform` on its nonzero columns."""
-
-
-def take_rows(values: Array, index: Array) -> Array:
-    """The listed rows of an array. An index out of range, such as `NO_ROW`, gives the nearest."""
-    return values.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf import lapack
-from jaxlinf.arithmetic import epsilon
-from jaxlinf.control import update_if
 from jaxlinf.designs.blocks import triangle_of
 from jaxlinf.designs.design import Design, GramSolver
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import epsilon
+from jaxlinf.numerics.control import update_if
 
 # In units of ε times a column's length: damping that keeps a dependent column's step finite.
 DAMPING = 32

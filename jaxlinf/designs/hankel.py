@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.arithmetic import epsilon, matmul, ratio
 from jaxlinf.designs.design import GramSolver
+from jaxlinf.numerics.arithmetic import epsilon, matmul, ratio
 
 Pair = tuple[Array, Array]
 

@@ -3,14 +3,13 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.design import Design, GramSolver
 from jaxlinf.designs.recurrence import Basis
 from jaxlinf.designs.vandermonde import Vandermonde
-from jaxlinf.polynomial import to_window
-from jaxlinf.precise import Precise
+from jaxlinf.numerics.arrays import namespace, take_rows
+from jaxlinf.numerics.precise import Precise, to_window
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +29,8 @@ class Mapped(Design):
 
     def on_points(self, shards: int = 1) -> Vandermonde:
         present = True if self.weights is None else self.weights != 0
-        points = jnp.where(present, to_window(self.t.where(present), self.domain), 0)
+        points = to_window(self.t.where(present), self.domain)
+        points = namespace(points).where(present, points, 0)
         return Vandermonde(points, self.weights, self.basis, self.columns, shards)
 
     def matvec(self, x: Array) -> Array:
@@ -42,6 +42,9 @@ class Mapped(Design):
     def rows(self, index: Array) -> Array:
         t, weights = jax.tree.map(lambda part: take_rows(part, index), (self.t, self.weights))
         return dataclasses.replace(self, t=t, weights=weights).on_points().stored()
+
+    def stored(self) -> Array:
+        return self.on_points().stored()
 
     def gram_solver(self, diagonal: Array) -> GramSolver:
         return self.on_points().gram_solver(diagonal)

@@ -7,40 +7,26 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlinf.arithmetic import LONGEST_FUSED_SUM, matmul
-from jaxlinf.tuning import tuning
+from jaxlinf.numerics.arithmetic import LONGEST_FUSED_SUM, matmul
+from jaxlinf.numerics.arrays import namespace, on_host
+from jaxlinf.numerics.control import scan
+from jaxlinf.numerics.tuning import tuning
 
 Basis = Literal["chebyshev", "monomial"]
 BASES = ("chebyshev", "monomial")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def evaluate(basis: Basis, points: Array, coefficients: Array) -> Array:
-    """Σₖ cₖ·φₖ(s) at each point.
+    """Σₖ cₖ·φₖ(s) at each point. Each cₖ may be an array that broadcasts to the points.
 
     It runs forwards, not by Clenshaw's or Horner's rule, so that each φₖ is rounded as in `table`:
     a fit's residual is then the same whether its rows are stored or not.
     """
-    return _sum_series(basis, points, coefficients)
-
-
-@functools.partial(evaluate.defjvp, symbolic_zeros=True)
-def _evaluate_tangent(
-    basis: Basis, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """The slope is found forwards. Reverse mode would otherwise keep every φₖ to find it."""
-    (points, coefficients), (d_points, d_coefficients) = primals, tangents
-    terms = []
-    if not isinstance(d_points, SymbolicZero):
-        series = functools.partial(_sum_series, basis, coefficients=coefficients)
-        terms.append(jax.jvp(series, (points,), (jnp.ones_like(points),))[1] * d_points)
-    if not isinstance(d_coefficients, SymbolicZero):
-        in_coefficients = functools.partial(_sum_series, basis, points)
-        terms.append(jax.jvp(in_coefficients, (coefficients,), (d_coefficients,))[1])
-    return evaluate(basis, points, coefficients), sum(terms, jnp.zeros_like(points))
+    return (_sum_series if on_host(points) else _differentiable)(basis, points, coefficients)
 
 
 def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
@@ -52,23 +38,48 @@ def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
             previous, current, total = carry
             return (current, _following(basis, s, previous, current), total + c * current), None
 
-        start: tuple[Array, ...] = (*_start(s), jnp.zeros_like(s))
-        return lax.scan(add_term, start, coefficients, unroll=unroll)[0][-1]
+        start: tuple[Array, ...] = (*_start(s), namespace(s).zeros_like(s))
+        return scan(add_term, start, coefficients, unroll=unroll)[0][-1]
 
-    size = _chunk_size(len(points))
-    if unroll or size == len(points):
+    n = points.shape[-1]
+    size = _chunk_size(n)
+    if size == n or (unroll and not on_host(points)):
         return on(points)
+    if on_host(points):
+        return np.concatenate([on(points[..., at : at + size]) for at in range(0, n, size)], -1)
 
     def fill(values: Array, first: Array) -> tuple[Array, None]:
         # The last chunk slides back to fit, and overwrites equal values.
-        chunk = on(lax.dynamic_slice(points, (first,), (size,)))
-        return lax.dynamic_update_slice(values, chunk, (first,)), None
+        chunk = on(lax.dynamic_slice_in_dim(points, first, size, -1))
+        return lax.dynamic_update_slice_in_dim(values, chunk, first, -1), None
 
-    return lax.scan(fill, jnp.zeros_like(points), jnp.arange(0, len(points), size))[0]
+    return lax.scan(fill, jnp.zeros_like(points), jnp.arange(0, n, size))[0]
+
+
+_differentiable = jax.custom_jvp(_sum_series, nondiff_argnums=(0,))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _evaluate_tangent(
+    basis: Basis, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The slope is found forwards. Reverse mode would otherwise keep every φₖ to find it."""
+    (points, coefficients), (d_points, d_coefficients) = primals, tangents
+    points, coefficients = jnp.asarray(points), jnp.asarray(coefficients)
+    terms = []
+    if not isinstance(d_points, SymbolicZero):
+        series = functools.partial(_sum_series, basis, coefficients=coefficients)
+        terms.append(jax.jvp(series, (points,), (jnp.ones_like(points),))[1] * d_points)
+    if not isinstance(d_coefficients, SymbolicZero):
+        in_coefficients = functools.partial(_sum_series, basis, points)
+        terms.append(jax.jvp(in_coefficients, (coefficients,), (d_coefficients,))[1])
+    return evaluate(basis, points, coefficients), sum(terms, jnp.zeros_like(points))
 
 
 def moments(basis: Basis, points: Array, measure: Array, count: int) -> Array:
     """Σᵢ measureᵢ·φₖ(sᵢ) for each k < count."""
+    if on_host(points):
+        return _map_functions(basis, points, count, lambda values: matmul(measure, values))
     n, size = len(points), _chunk_size(len(points))
 
     def on_chunk(first: Array) -> Array:
@@ -91,16 +102,16 @@ def _chunk_size(n: int) -> int:
 
 
 def _map_functions(basis: Basis, s: Array, count: int, function: Callable[[Array], Array]) -> Array:
-    def visit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def visit(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         previous, current = carry
         return (current, _following(basis, s, previous, current)), function(current)
 
-    return lax.scan(visit, _start(s), length=count)[1]
+    return scan(visit, _start(s), namespace(s).arange(count))[1]
 
 
 def _start(points: Array) -> tuple[Array, Array]:
     """φ₋₁ and φ₀. Chebyshev's T₋₁ is T₁, which makes the first step like the rest."""
-    return points, jnp.ones_like(points)
+    return points, namespace(points).ones_like(points)
 
 
 def _following(basis: Basis, points: Array, previous: Array, current: Array) -> Array:

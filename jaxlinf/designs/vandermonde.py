@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import matmul
-from jaxlinf.designs.design import Design, GramSolver, take_rows
+from jaxlinf.designs.design import Design, GramSolver
 from jaxlinf.designs.gram import gram_solver
 from jaxlinf.designs.hankel import hankel_solver
 from jaxlinf.designs.recurrence import Basis, evaluate, moments, table
 from jaxlinf.designs.weights import weigh
+from jaxlinf.numerics.arithmetic import matmul
+from jaxlinf.numerics.arrays import take_rows
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +57,7 @@ class Vandermonde(Design):
             return _Transformed(self, transform, inverse)
         # The moments hold the weights squared, so their unit moves into the transform.
         unit = self.weights.max()
-        unit = jnp.where(unit > 0, unit, 1)
+        unit = unit + (unit == 0)
         unitless = dataclasses.replace(self, weights=self.weights / unit)
         return _Transformed(unitless, transform * unit, inverse / unit)
 
@@ -107,6 +108,9 @@ class _Transformed(Design):
 
     def rows(self, index: Array) -> Array:
         return matmul(self.inner.rows(index), self.transform)
+
+    def stored(self) -> Array:
+        return matmul(self.inner.stored(), self.transform)
 
     def gram_solver(self, diagonal: Array) -> GramSolver:
         if self.inner.basis == "monomial":

@@ -1,7 +1,8 @@
 """Row weights, of which 0 means that the row is absent."""
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxlinf.numerics.arrays import namespace
 
 
 def weigh(values: Array, weights: Array | None) -> Array:
@@ -9,4 +10,4 @@ def weigh(values: Array, weights: Array | None) -> Array:
     if weights is None:
         return values
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
-    return weights * jnp.where(weights == 0, 0, values)
+    return weights * namespace(weights).where(weights == 0, 0, values)

@@ -1,26 +1,27 @@
-"""The loop that takes a path-following method to one point of the central path."""
+"""The loop that takes a path-following method to one point of the central path, or to its end."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.central_path import Barrier
-from jaxlinf.control import repeat_while, select
-from jaxlinf.history import History, record
-from jaxlinf.interior.driver import bounds_of
+from jaxlinf.certificate.bounds import Guess
+from jaxlinf.designs.blocks import accurate_rmatvec
+from jaxlinf.designs.design import Design
+from jaxlinf.designs.weights import weigh
+from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.path_following import PathFollowing
-from jaxlinf.interior.state import Primal, State, least_squares_start, warmed
-from jaxlinf.method_run import Guess
+from jaxlinf.interior.state import START_MARGIN, Primal, State, advance, least_squares_start, warmed
+from jaxlinf.numerics.arithmetic import accurate_sum
+from jaxlinf.numerics.control import repeat_while, select
+from jaxlinf.problem.barrier import Barrier
 from jaxlinf.problem.problem import Problem
-from jaxlinf.status import Status
+from jaxlinf.results.history import History, record
+from jaxlinf.results.status import Status
 
 # A method has stalled after this many steps in a row that come no nearer to the point.
 PATIENCE = 16
-
-# Steps within the tolerance that end the run. Newton's method converges quadratically, so the
-# second leaves only rounding, and the result is as smooth in the data as its derivative says.
-STEPS_WITHIN_TOL = 2
 
 
 class Centering(NamedTuple):
@@ -29,38 +30,32 @@ class Centering(NamedTuple):
     distance: Array
     iterations: Array
     idle: Array
-    within_tol: Array
+    to_come: Array  # The steps within the tolerance that are still to be made.
     history: History | None
 
     @property
     def ending(self) -> Array:
         """The `Status` that explains a point not reached."""
-        gave_up = (self.idle >= PATIENCE) | (self.within_tol >= STEPS_WITHIN_TOL)
-        return jnp.where(gave_up, Status.STALLED, Status.ITERATION_LIMIT)
+        gave_up = (self.idle >= PATIENCE) | (self.to_come == 0)
+        return jnp.where(gave_up, Status.STALLED, Status.ITERATION_LIMIT).astype(jnp.int32)
 
 
 def approach(
     method: PathFollowing,
     problem: Problem,
     barrier: Barrier,
-    tol: Array,
-    max_iter: Array | int,
+    distance: Callable[[State], Array],
+    bounds: Callable[[State], tuple[Array, Array]],
+    max_iter: Array,
     history: History | None,
     guess: Guess | None,
+    once_more: bool,
 ) -> Centering:
-    """Step until each product u·y and v·z is the barrier's least μ, to a relative tolerance."""
+    """Step until the distance is 1 or less. A history records the bounds.
 
-    def distance(state: State) -> Array:
-        w, y, z, _ = state
-        mu = barrier.least_mu
-        apart = jnp.maximum(jnp.abs(jnp.log(w.u * y / mu)), jnp.abs(jnp.log(w.v * z / mu)))
-        return jnp.where(barrier.rows, apart, 0).max()
-
-    def recorded(history: History | None, iteration: Array, state: State) -> History | None:
-        if history is None:
-            return None
-        bounds = bounds_of(problem, state)
-        return record(history, iteration, bounds.upper, bounds.lower)
+    Newton's method converges quadratically, so stepping once more leaves only rounding. The result
+    is then as smooth in the data as its derivative says.
+    """
 
     def step(run: Centering) -> Centering:
         state = method._follow(problem.design, run.state, barrier)
@@ -73,9 +68,9 @@ def approach(
             nearest,
             least,
             iterations,
-            idle=jnp.where(jnp.isfinite(apart), idle, PATIENCE),
-            within_tol=run.within_tol + (apart <= tol),
-            history=recorded(run.history, iterations, state),
+            idle=jnp.where(jnp.isnan(apart), PATIENCE, idle),
+            to_come=run.to_come - (apart <= 1),
+            history=run.history and record(run.history, iterations, *bounds(state)),
         )
 
     def unfinished(run: Centering) -> Array:
@@ -84,14 +79,37 @@ def approach(
     state, zero = _start(problem, barrier), jnp.int32(0)
     if guess is not None:
         state = warmed(problem.design, problem.b, state, guess)
-    far = jnp.full_like(state.mu, jnp.inf)
-    first = Centering(state, state, far, zero, zero, zero, recorded(history, zero, state))
+    far, history = jnp.full_like(state.mu, jnp.inf), history and record(history, 0, *bounds(state))
+    first = Centering(state, state, far, zero, zero, zero + 1 + once_more, history)
     return repeat_while(unfinished, step, first)
+
+
+def off_centre(state: State, barrier: Barrier) -> Array:
+    """The largest relative distance of the data's products u·y and v·z from the least μ."""
+    (w, y, z, _), mu = state, barrier.least_mu
+    apart = jnp.maximum(jnp.abs(jnp.log(w.u * y / mu)), jnp.abs(jnp.log(w.v * z / mu)))
+    return jnp.where(barrier.rows, weigh(apart, barrier.share), 0).max()
+
+
+def polished(design: Design, state: State, barrier: Barrier) -> State:
+    """One more Newton correction, with sums whose error does not grow with n."""
+    w, y, z, mu = state
+    p, q = y / w.u, z / w.v
+    system = NewtonSystem(design, p, q, barrier.share)
+    imbalance = accurate_rmatvec(design, y - z), accurate_sum(weigh(y + z, barrier.share)) - 1
+    d = system.direction(*system.solve_for(*imbalance))
+    return State(advance(w, 1.0, d), y - p * d.u, z - q * d.v, mu)
 
 
 def _start(problem: Problem, barrier: Barrier) -> State:
     """The paper's start, with β raised by the gap so that the point lies ahead."""
-    x, beta, u, v = least_squares_start(problem.design, problem.b).w
-    gap = 2 * barrier.n * barrier.least_mu
-    y = jnp.where(barrier.rows, 1 / (2 * barrier.n), 0)
-    return State(Primal(x, beta + gap, u + gap, v + gap), y, y, (beta + gap) / (2 * barrier.n))
+    if barrier.walls is None:
+        x, beta, u, v = least_squares_start(problem.design, problem.b).w
+        gap, y = 2 * barrier.n * barrier.least_mu, jnp.where(barrier.rows, 1 / (2 * barrier.n), 0)
+        return State(Primal(x, beta + gap, u + gap, v + gap), y, y, (beta + gap) / (2 * barrier.n))
+    # x need not meet the constraints. Each gets a slack of 1 or more, and is centred.
+    share, lower, upper = barrier.walls
+    beta, mu = jnp.asarray(START_MARGIN, share.dtype), 1 / (2 * (share * barrier.rows).sum())
+    u, v = (jnp.where(share > 0, beta + room, jnp.maximum(room, 1)) for room in (-lower, upper))
+    y, z = (barrier.rows * jnp.where(share > 0, mu, mu / slack) for slack in (u, v))
+    return State(Primal(jnp.zeros(problem.design.shape[1], u.dtype), beta, u, v), y, z, beta * mu)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import epsilon, ratio
-from jaxlinf.control import repeat_while, select
+from jaxlinf.certificate.bounds import WARM_STEPS, Bounds, Guess, Limits, Run
 from jaxlinf.designs.design import Design
-from jaxlinf.history import History, record
 from jaxlinf.interior.method import InteriorMethod
-from jaxlinf.interior.state import State, warmed
-from jaxlinf.method_run import WARM_STEPS, Bounds, Guess, Limits, Run
+from jaxlinf.interior.state import State, least_squares_start, warmed
+from jaxlinf.numerics.arithmetic import epsilon, ratio
+from jaxlinf.numerics.control import repeat_while, select
 from jaxlinf.problem.problem import Problem
-from jaxlinf.status import Status, first_that_holds
+from jaxlinf.results.history import History, record
+from jaxlinf.results.status import Status, first_that_holds
 
 # A method has stalled when this many steps in a row narrow the gap by no more than a few ε.
 PATIENCE = 8
@@ -48,13 +48,10 @@ def iterate(
         return ~converged(loop) & (loop.idle < PATIENCE) & (loop.iterations < limits.max_iter)
 
     def step(loop: _Loop) -> _Loop:
-        state, iterations = method.step(problem.design, problem.b, loop.state), loop.iterations + 1
+        state, iterations = method._step(problem.design, loop.state), loop.iterations + 1
         new, old = bounds_of(problem, state), loop.best
-        # Comparisons with NaN fail, so a broken step leaves the last good iterate in place.
-        x, upper = select(new.upper <= old.upper, (new.x, new.upper), (old.x, old.upper))
-        dual, lower = select(new.lower >= old.lower, (new.dual, new.lower), (old.dual, old.lower))
-        best = Bounds(x, upper, dual, lower)
-        progress = old.gap - best.gap > LEAST_PROGRESS * epsilon(upper) * upper
+        best = old.merged(new)
+        progress = old.gap - best.gap > LEAST_PROGRESS * epsilon(best.upper) * best.upper
         idle = jnp.where(jnp.isfinite(new.gap), jnp.where(progress, 0, loop.idle + 1), PATIENCE)
         history = loop.history and record(loop.history, iterations, new.upper, new.lower)
         return _Loop(state, best, iterations, idle, history)
@@ -65,7 +62,7 @@ def iterate(
         history = history and record(history, iterations, first.upper, first.lower)
         return _Loop(state, first, iterations, jnp.int32(0), history)
 
-    cold, steps = method.init(problem.design, problem.b), jnp.int32(0)
+    cold, steps = least_squares_start(problem.design, problem.b), jnp.int32(0)
     if guess is None:
         last = repeat_while(unfinished, step, begin(cold, steps, history))
     else:
@@ -77,6 +74,7 @@ def iterate(
         jammed = ~converged(warm) & (warm.iterations < limits.max_iter) & (guess.doubt < 1)
         again = select(jammed, begin(cold, warm.iterations, warm.history), warm)
         last = repeat_while(unfinished, step, again)
+        last = last._replace(best=warm.best.merged(last.best))
 
     ending = first_that_holds(
         (converged(last), Status.STALLED if paper_rule is None else Status.STOPPED_BY_PAPER_RULE),

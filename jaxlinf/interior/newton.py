@@ -7,10 +7,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.arithmetic import epsilon, matmul
 from jaxlinf.designs.design import Design
 from jaxlinf.designs.weights import weigh
 from jaxlinf.interior.state import Primal
+from jaxlinf.numerics.arithmetic import epsilon, matmul
 
 
 class NewtonSystem:
@@ -20,7 +20,7 @@ class NewtonSystem:
     """
 
     def __init__(self, design: Design, p: Array, q: Array, e: Array | None = None) -> None:
-        self._design, self._e = design, e
+        self.design, self._e = design, e
         self._solve_gram = design.gram_solver(p + q)
         self._coupling = design.rmatvec(weigh(p - q, e))
         self._x1 = -self._solve_gram(self._coupling)
@@ -31,7 +31,7 @@ class NewtonSystem:
     def solve(self, f: Array, g: Array, rho: Array | float) -> Primal:
         """The direction for a general right-hand side."""
         lower = weigh(f + g, self._e).sum() - rho
-        return self.direction(*self.solve_for(self._design.rmatvec(f - g), lower))
+        return self.direction(*self.solve_for(self.design.rmatvec(f - g), lower))
 
     def solve_for(self, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Δx and Δβ, for the two parts of the right-hand side as they stand."""
@@ -41,7 +41,7 @@ class NewtonSystem:
 
     def solve_at_fixed_beta(self, f: Array, g: Array) -> Primal:
         """The direction from the first row alone, with Δβ = 0."""
-        x0 = self._solve_gram(self._design.rmatvec(f - g))
+        x0 = self._solve_gram(self.design.rmatvec(f - g))
         return self.direction(x0, jnp.zeros((), x0.dtype))
 
     def descent(self) -> Primal:
@@ -51,6 +51,6 @@ class NewtonSystem:
 
     def direction(self, x: Array, beta: Array) -> Primal:
         """Δx and Δβ, with the changes in the slacks."""
-        fitted = self._design.matvec(x)
+        fitted = self.design.matvec(x)
         margin = beta if self._e is None else self._e * beta
         return Primal(x, beta, margin + fitted, margin - fitted)

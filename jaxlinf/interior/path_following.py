@@ -6,11 +6,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.central_path import Barrier
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.state import Primal, State, advance, complementarity, to_boundary
+from jaxlinf.problem.barrier import Barrier
+
+Number = Array | float
+
+# What a step leaves of the constraints' products, once those of the data have reached their μ.
+SHRINKAGE = 0.1
+
+
+class Aim(NamedTuple):
+    mu: Array
+    products: Array  # Each row's u·y and v·z.
+    kept: Number  # The share of the infeasibility that a step leaves.
 
 
 class Direction(NamedTuple):
@@ -40,24 +51,48 @@ def paper_mu(state: State, barrier: Barrier) -> Array:
     return mean_product(state, barrier) / (2 * barrier.n) ** 0.5
 
 
-def affine_direction(system: NewtonSystem, state: State) -> Direction:
+def aim(state: State, barrier: Barrier, wanted: Array) -> Aim:
+    """Aim at the wanted μ, or at the barrier's least if that is higher."""
+    mu = jnp.maximum(wanted, barrier.least_mu)
+    products = jnp.where(barrier.rows, mu, 0)
+    if barrier.walls is None:
+        return Aim(mu, products, 0.0)
+    # The constraints go on alone from there, since they must hold exactly.
+    (w, y, z, _), is_wall, alone = state, barrier.walls.share == 0, mu > wanted
+    of_walls = jnp.where(is_wall, w.u * y + w.v * z, 0).sum() / (2 * is_wall.sum(dtype=y.dtype))
+    kept = jnp.where(alone, SHRINKAGE, jnp.minimum(wanted / mean_product(state, barrier), 1))
+    return Aim(mu, jnp.where(is_wall & alone, SHRINKAGE * of_walls, products), kept)
+
+
+def affine_direction(system: NewtonSystem, state: State, barrier: Barrier) -> Direction:
     """Newton's direction towards u·y = v·z = 0."""
-    return _with_dual(state, system.descent(), 0.0, 0.0)
+    if barrier.walls is None:
+        return _with_dual(state, system.descent(), 0.0, 0.0)
+    return direction_towards(system, state, barrier, 0.0, 0.0, kept=0.0)
 
 
-def direction_towards(system: NewtonSystem, state: State, uy: Array, vz: Array) -> Direction:
+def direction_towards(
+    system: NewtonSystem, state: State, barrier: Barrier, uy: Number, vz: Number, kept: Number
+) -> Direction:
     """Newton's direction towards given products u·y and v·z.
 
     The right-hand side asks for eᵀ(y + z) = 1 and Aᵀ(y − z) = 0 after the step instead of assuming
-    them before it, so rounding cannot carry the dual away from feasibility.
+    them before it, so rounding cannot carry the dual away from feasibility. With constraints the
+    start is infeasible, and a step leaves the share `kept` of that. So it falls as the gap does,
+    which bounds the iterates where the constraints have no interior, as with equalities.
     """
-    f, g = uy / state.w.u, vz / state.w.v
-    d = _with_dual(state, system.solve(f, g, 1.0), f, g)
-    # Near a degenerate optimum the system is nearly singular, and one solve misses that aim.
-    correction = system.solve(state.y + d.y, state.z + d.z, 1.0)
-    return _with_dual(state, correction, state.y + d.y, state.z + d.z)._replace(
-        w=advance(d.w, 1.0, correction)
-    )
+    w, y, z, _ = state
+    lack = Primal(*[0.0] * 4)  # type: ignore[list-item]
+    if barrier.walls is not None:
+        (share, lower, upper), fitted = barrier.walls, system.design.matvec(w.x)
+        u, v = share * w.beta + (fitted - lower), share * w.beta + (upper - fitted)
+        lack = lack._replace(u=(1 - kept) * (u - w.u), v=(1 - kept) * (v - w.v))
+    d = _with_dual(state, lack, uy / w.u, vz / w.v)
+    # Near a degenerate optimum the system is nearly singular, and one solve misses its aim.
+    for _ in range(2):
+        more = system.solve((1 - kept) * y + d.y, (1 - kept) * z + d.z, 1 - kept)
+        d = Direction(advance(d.w, 1.0, more), d.y - y / w.u * more.u, d.z - z / w.v * more.v)
+    return d
 
 
 def longest_steps(state: State, d: Direction) -> tuple[Array, Array]:
@@ -66,16 +101,17 @@ def longest_steps(state: State, d: Direction) -> tuple[Array, Array]:
     return to_boundary(w.u, d.w.u, w.v, d.w.v), to_boundary(y, d.y, z, d.z)
 
 
-def take_step(state: State, d: Direction, tau: float, mu: Array) -> State:
+def take_step(state: State, d: Direction, tau: float, mu: Array, barrier: Barrier) -> State:
     """Step (21) of Figure 4: the longer step is cut to the shorter where it would widen the gap."""
     w, y, z, _ = state
     primal, dual = longest_steps(state, d)
     widens = jnp.where(dual > primal, complementarity(d.w, y, z), complementarity(w, d.y, d.z)) > 0
-    shorter = jnp.minimum(primal, dual)
+    # Infeasibility must fall alike on both sides.
+    widens, shorter = widens | (barrier.walls is not None), jnp.minimum(primal, dual)
     primal, dual = (jnp.minimum(1, tau * jnp.where(widens, shorter, a)) for a in (primal, dual))
     return State(advance(w, primal, d.w), y + dual * d.y, z + dual * d.z, mu)
 
 
-def _with_dual(state: State, dw: Primal, f: Array | float, g: Array | float) -> Direction:
+def _with_dual(state: State, dw: Primal, f: Number, g: Number) -> Direction:
     w, y, z, _ = state
     return Direction(dw, f - y - y / w.u * dw.u, g - z - z / w.v * dw.v)

@@ -5,13 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.central_path import Barrier
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.path_following import (
     Direction,
     PathFollowing,
     affine_direction,
+    aim,
     direction_towards,
     longest_steps,
     mean_product,
@@ -19,6 +19,7 @@ from jaxlinf.interior.path_following import (
     take_step,
 )
 from jaxlinf.interior.state import State, advance, complementarity
+from jaxlinf.problem.barrier import Barrier
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,18 +38,19 @@ class PredictorCorrector(PathFollowing):
 
     def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
         w, y, z, _ = state
-        system = NewtonSystem(design, y / w.u, z / w.v)
-        predictor = affine_direction(system, state)
+        system = NewtonSystem(design, y / w.u, z / w.v, barrier.share)
+        predictor = affine_direction(system, state, barrier)
         wanted = (
             mehrotra_share(state, predictor) * mean_product(state, barrier)
             if self.adaptive_mu
             else paper_mu(state, barrier)
         )
-        mu, products = barrier.aim(wanted)
+        mu, products, kept = aim(state, barrier, wanted)
         # At the least μ the predictor is not a step that will be taken, and its terms would bias.
         terms = predictor.w.u * predictor.y, predictor.w.v * predictor.z
         uy, vz = (products - jnp.where(mu > wanted, 0, term) for term in terms)
-        return take_step(state, direction_towards(system, state, uy, vz), self.tau, mu)
+        corrector = direction_towards(system, state, barrier, uy, vz, kept)
+        return take_step(state, corrector, self.tau, mu, barrier)
 
 
 def mehrotra_share(state: State, predictor: Direction) -> Array:

@@ -5,17 +5,18 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.central_path import Barrier
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.path_following import (
     PathFollowing,
+    aim,
     direction_towards,
     mean_product,
     paper_mu,
     take_step,
 )
 from jaxlinf.interior.state import State
+from jaxlinf.problem.barrier import Barrier
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,12 +34,13 @@ class PrimalDual(PathFollowing):
 
     def _follow(self, design: Design, state: State, barrier: Barrier) -> State:
         w, y, z, _ = state
-        system = NewtonSystem(design, y / w.u, z / w.v)
+        system = NewtonSystem(design, y / w.u, z / w.v, barrier.share)
         mu = paper_mu(state, barrier)
         if self.adaptive_mu:
             mu = jnp.maximum(mu, _centrality_mu(state, barrier))
-        mu, products = barrier.aim(mu)
-        return take_step(state, direction_towards(system, state, products, products), self.tau, mu)
+        mu, products, kept = aim(state, barrier, mu)
+        newton = direction_towards(system, state, barrier, products, products, kept)
+        return take_step(state, newton, self.tau, mu, barrier)
 
 
 def _centrality_mu(state: State, barrier: Barrier) -> Array:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.certificate.bounds import Guess
 from jaxlinf.designs.design import Design
-from jaxlinf.method_run import Guess
 
 # The paper's λ: how far outside the least-squares residuals the first β lies.
 START_MARGIN = 1.1

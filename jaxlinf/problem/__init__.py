@@ -1,1 +1,1 @@
-"""From the arguments of a call to a checked, weighted and conditioned problem."""
+"""A fit as the solvers see it: weighted rows, constraints, and their conditioning."""

@@ -1,106 +1,106 @@
-"""The default route: up to three attempts, each dearer and more robust than the last.
+"""The default route: exchange steps to the optimal vertex, in up to two attempts.
 
-1. Exchange steps on a working set. A is read a few times and never factored.
-2. The same in orthogonal coordinates, once a factorisation of A has revealed its rank.
-3. The predictor-corrector method, which degeneracy cannot stall or make cycle, with crossover.
+Without constraints, the first attempt reads A a few times and never factors it. The second knows
+A's rank and its null space from a factorisation. With constraints, A is always factored, and a
+second attempt follows only a warm start that got nowhere.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxlinf.certificate import Proposal, certify
-from jaxlinf.control import branch_if, select, update_if
+from jaxlinf.certificate.optimum import DualOn, Verdict, certify
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.interior.predictor_corrector import PredictorCorrector
-from jaxlinf.problem.conditioning import orthogonal_frame
-from jaxlinf.problem.options import MOST_ITERATIONS, Options
-from jaxlinf.problem.problem import Frame, Problem
-from jaxlinf.routes.named import DEFAULT_MAX_ITER, run_method
-from jaxlinf.solution import Solution
-from jaxlinf.status import Status
-from jaxlinf.sweep import Sweep, first_rows
-from jaxlinf.vertex.lanes import nearly_exact
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import loop, possibly, select, update_if
+from jaxlinf.problem.frame import Frame, orthogonal_frame, scaling_frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.results.status import Status, first_that_holds
 from jaxlinf.vertex.working_set import find_vertex
 
 
-class _Retry(NamedTuple):
-    attempt: Array
-    start: Sweep
-    favoured: Array
-    best: Solution
-    done: Array
+class _Attempt(NamedTuple):
+    best: Verdict
+    is_first: Array
+    going: Array
 
 
-def solve_auto(problem: Problem, options: Options) -> Solution:
-    """Make attempts until one is certified."""
-    tol = options.final_tol(problem.b.dtype)
-    max_iter = options.limit(MOST_ITERATIONS)
-    favoured = problem.hint and problem.hint.support
-    vertex = find_vertex(problem, None, first_rows(problem), favoured, max_iter)
-    first = _without_frame(problem, vertex, tol)
-    if options.first_attempt_only:
-        return first
-    return branch_if(first.status != Status.SOLVED, _retry, first, vertex, problem, tol, max_iter)
+def frame_of(problem: Problem, shared: Frame | None = None) -> Frame:
+    """`shared` is the frame of A, if a batch has factored it already."""
+    frame = orthogonal_frame(problem.design) if shared is None else shared
+    return frame.only_if(namespace(problem.b).isfinite(problem.b).all())
 
 
-def judge_lane(problem: Problem, vertex: Proposal, options: Options) -> Solution:
-    """The result of a vertex from `vertices_in_lanes`: solved, or else to be fitted afresh."""
-    tol = jnp.minimum(options.final_tol(problem.b.dtype), nearly_exact(problem.b))
-    return _without_frame(problem, vertex, tol)
+def solve_auto(
+    problem: Problem,
+    frame: Frame | None,
+    rows: Array,
+    favoured: Array | None,
+    tol: Array,
+    max_steps: Array | int,
+) -> Verdict:
+    """The arguments are those of `find_vertex`, but A need not have been factored."""
+    xp = namespace(rows)
+    if frame is not None and (problem.region is None or favoured is None):
+        return certify(problem, frame, find_vertex(problem, frame, rows, favoured, max_steps), tol)
+
+    # The attempts are the trips of one loop, so that their exchange steps are compiled once.
+    def attempt(old: _Attempt) -> _Attempt:
+        own, start = frame, favoured
+        if own is None:
+            unfactored = scaling_frame(abs(problem.design.rows(rows)).max(0))
+            own = update_if(~old.is_first, lambda _, whole: frame_of(whole), unfactored, problem)
+        else:
+            start = xp.where(old.is_first, favoured, NO_ROW)
+        steps_left = max_steps - old.best.iterations
+        new = certify(problem, own, find_vertex(problem, own, rows, start, steps_left), tol)
+        if frame is None:
+            new = select(old.is_first, trusted(new), new)
+        failed = (new.status == int(Status.STALLED)) | (new.status == int(Status.ILL_CONDITIONED))
+        if possibly(~old.is_first):
+            new = _better(old.best, new, problem.region is None)
+        return _Attempt(new, xp.bool_(False), old.is_first & failed)
+
+    yes = xp.bool_(True)
+    return loop(attempt, _Attempt(_nothing(problem), yes, yes)).best
 
 
-def _without_frame(problem: Problem, vertex: Proposal, tol: Array) -> Solution:
-    solution = certify(problem, None, vertex, tol)
-    # Until the rank is revealed, a large allowance for rounding may hide a dependent column.
-    trusted = (solution.rank == len(solution.x)) & (solution.status == Status.SOLVED)
-    return dataclasses.replace(solution, status=jnp.where(trusted, solution.status, Status.STALLED))
+def trusted(verdict: Verdict) -> Verdict:
+    """The verdict on a vertex that was found without factoring A: solved, or else stalled.
 
-
-@jax.jit
-def _retry(
-    first: Solution, vertex: Proposal, problem: Problem, tol: Array, max_iter: Array | int
-) -> Solution:
-    """Attempts 2 and 3, as trips of one loop so that their exchange steps are compiled once."""
-    frame = orthogonal_frame(problem)
-    # Made again here, λ on all rows is never written unless this runs or the user reads it.
-    first = dataclasses.replace(first, dual=certify(problem, None, vertex, tol).dual)
-
-    def go_through_interior(retry: _Retry, problem: Problem, frame: Frame) -> _Retry:
-        budget = jnp.minimum(max_iter - retry.best.iterations, DEFAULT_MAX_ITER)
-        cold = problem._replace(hint=None)
-        proposal = run_method(cold, frame, PredictorCorrector(), tol, budget).proposal
-        best = _better(retry.best, certify(problem, frame, proposal, tol))
-        return retry._replace(start=proposal.point, favoured=proposal.support, best=best)
-
-    def make_attempt(retry: _Retry) -> _Retry:
-        attempt, start, favoured, best, _ = update_if(
-            retry.attempt == 3, go_through_interior, retry, problem, frame
-        )
-        vertex = find_vertex(problem, frame, start, favoured, max_iter - best.iterations)
-        best = _better(best, certify(problem, frame, vertex, tol))
-        done = best.success | ~frame.finite | (attempt == 3)
-        return _Retry(attempt + 1, start, favoured, best, done)
-
-    favoured = problem.hint.support if problem.hint else jnp.full_like(first.support, NO_ROW)
-    second = _Retry(jnp.int32(2), first_rows(problem), favoured, first, jnp.bool_(False))
-    return lax.while_loop(lambda retry: ~retry.done, make_attempt, second).best
-
-
-def _better(old: Solution, new: Solution) -> Solution:
-    """The latest success. Failing that, the better x and the better bound, with the new status."""
-    primal = select(~new.success & (old.success | (old.beta < new.beta)), old, new)
-    dual = select(~new.success & (old.success | (old.lower_bound > new.lower_bound)), old, new)
-    return dataclasses.replace(
-        new,
-        x=primal.x,
-        beta=primal.beta,
-        lower_bound=jnp.minimum(dual.lower_bound, primal.beta),
-        dual=dual.dual,
-        support=dual.support,
-        status=jnp.where(old.success & ~new.success, old.status, new.status),
-        iterations=old.iterations + new.iterations,
+    Until the rank is revealed, a large allowance for rounding may hide a dependent column.
+    """
+    plain = (verdict.support.min() != NO_ROW) & (verdict.status == int(Status.SOLVED))
+    return verdict._replace(
+        status=first_that_holds((plain, Status.SOLVED), otherwise=Status.STALLED)
     )
+
+
+def _nothing(problem: Problem) -> Verdict:
+    """What any attempt improves on."""
+    xp, m, dtype, region = (
+        namespace(problem.b),
+        problem.design.shape[1],
+        problem.b.dtype,
+        problem.region,
+    )
+    zeros, zero, never = xp.zeros(m + 1, dtype), xp.int32(0), xp.asarray(np.nan, dtype)
+    nu, basis = (
+        (xp.zeros_like(region.row_size), xp.zeros((2, m + 1), np.int32)) if region else (None, None)
+    )
+    support = xp.zeros(m + 1, np.int32)
+    return Verdict(
+        zeros[1:], never, never, zeros, DualOn.SUPPORT, support, zero, zero, zero, nu, basis
+    )
+
+
+def _better(old: Verdict, new: Verdict, any_x_is_feasible: bool) -> Verdict:
+    """The new verdict. Unless that is a success, with the better x and the better bound."""
+    new = new._replace(iterations=old.iterations + new.iterations)
+    if not any_x_is_feasible:
+        return new
+    x, beta = select(~new.success & (old.beta < new.beta), old[:2], new[:2])
+    proof = select(~new.success & (old.lower_bound > new.lower_bound), old, new)
+    bound = namespace(x).minimum(proof.lower_bound, beta)
+    return new._replace(x=x, beta=beta, lower_bound=bound, dual=proof.dual, support=proof.support)

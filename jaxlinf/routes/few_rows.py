@@ -5,21 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlinf.arithmetic import epsilon, ratio
-from jaxlinf.certificate import DualOn, Proposal, certify, rounding_allowance
-from jaxlinf.control import select, update_if
+from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify, rounding_allowance
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.weights import weigh
-from jaxlinf.problem.conditioning import orthogonal_frame
-from jaxlinf.problem.options import MOST_ITERATIONS, Method, Options
-from jaxlinf.problem.problem import Frame, Problem
-from jaxlinf.routes.named import DEFAULT_MAX_ITER, crossed_over, run_method, solve_named
-from jaxlinf.solution import Solution
-from jaxlinf.status import Status
-from jaxlinf.sweep import first_rows, sweep
+from jaxlinf.numerics.arithmetic import epsilon, ratio
+from jaxlinf.numerics.arrays import take_rows
+from jaxlinf.numerics.control import loop, select, update_if
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.sweep import first_rows, sweep
+from jaxlinf.results.status import Status
+from jaxlinf.routes.auto import frame_of
+from jaxlinf.routes.named import crossed_over, run_method, solve_named
+from jaxlinf.routes.options import DEFAULT_MAX_ITER, MOST_ITERATIONS, Options
+from jaxlinf.routes.warm_start import Hint
 
 MOST_ROUNDS = 20
 
@@ -38,83 +40,76 @@ class _Round(NamedTuple):
     going: Array
 
 
-def solve_on_few_rows(problem: Problem, method: Method, options: Options) -> Solution:
+def solve_on_few_rows(
+    problem: Problem, whole: Frame | None, hint: Hint | None, options: Options
+) -> Verdict:
     """The same method takes all rows if the set leaves the rank, or the optimum, in doubt."""
-    (_, m), dtype = problem.design.shape, problem.b.dtype
-    max_iter, tol = options.limit(MOST_ITERATIONS), options.final_tol(dtype)
-    proposal, frame, closed = _rounds(problem, method, options.method_tol(dtype), max_iter)
-    largest = jnp.where(proposal.dual != 0, proposal.support, NO_ROW)[: m + 1]
-    solution = certify(problem, frame, proposal, tol)
-    solution = dataclasses.replace(solution, support=largest)
-    if options.crossover:
-        solution = crossed_over(solution, problem, frame, proposal.point, closed, tol)
+    n, m = problem.design.shape
+    max_iter, tol = options.limit(MOST_ITERATIONS), options.method_tol(problem.b)
+    proposal, frame, gap, *_ = _rounds(problem, hint, options, tol, max_iter)
+    frame = frame if whole is None else whole
+    verdict = certify(problem, frame, proposal, options.final_tol(problem.b)).on_all_rows(n)
+    verdict = verdict._replace(
+        support=jnp.where(proposal.dual != 0, proposal.support, NO_ROW)[: m + 1]
+    )
+    verdict = crossed_over(verdict, problem, frame, proposal.point.rows, gap <= tol, options)
 
-    def on_all_rows(before: Solution, problem: Problem) -> Solution:
+    def on_all_rows(before: Verdict, problem: Problem) -> Verdict:
         limit = None if options.max_iter is None else max_iter - before.iterations
-        after = solve_named(problem, method, dataclasses.replace(options, max_iter=limit))
-        after = dataclasses.replace(after, iterations=before.iterations + after.iterations)
-        return select(
-            (after.status == Status.ITERATION_LIMIT) & (before.gap < after.gap),
-            dataclasses.replace(
-                before, status=after.status, iterations=after.iterations, rank=after.rank
-            ),
-            after,
-        )
+        rest = dataclasses.replace(options, max_iter=limit)
+        after = solve_named(problem, whole or frame_of(problem), hint, rest)
+        after = after._replace(iterations=before.iterations + after.iterations)
+        was_better = before.beta - before.lower_bound < after.beta - after.lower_bound
+        kept = before._replace(status=after.status, iterations=after.iterations, rank=after.rank)
+        return select((after.status == Status.ITERATION_LIMIT) & was_better, kept, after)
 
-    trusted = (solution.status == Status.SOLVED) & (frame.rank == m)
-    return update_if(~trusted, on_all_rows, solution, problem)
+    trusted = (verdict.status == Status.SOLVED) & (frame.rank == m)
+    return update_if(~trusted, on_all_rows, verdict, problem)
 
 
 def _rounds(
-    problem: Problem, method: Method, tol: Array, max_iter: Array | int
-) -> tuple[Proposal, Frame, Array]:
-    """The last round's answer and frame, and whether it closed the gap."""
-    kept = ROWS_KEPT * (problem.design.shape[1] + 1)
+    problem: Problem, hint: Hint | None, options: Options, tol: Array, max_iter: Array | int
+) -> _Round:
+    """Every constraint is in every set."""
+    kept, method = ROWS_KEPT * (problem.design.shape[1] + 1), options.method
 
-    def solve(index: Array, aim: Array, steps: Array) -> tuple[Proposal, Frame, Array, Array]:
+    def solve(index: Array, aim: Array, steps: Array) -> tuple[Proposal, Frame, Array]:
         # A repeated row would share its multiplier with itself.
+        assert method is not None
         index = jnp.sort(index)
         once = (jnp.diff(index, prepend=NO_ROW) > 0).astype(tol.dtype)
         rows, b = (weigh(part, once) for part in problem.rows(index))
-        small = Problem(Dense(rows), b)
-        frame = orthogonal_frame(small)
-        limit = jnp.minimum(max_iter - steps, DEFAULT_MAX_ITER)
+        small = Problem(Dense(rows), b, problem.region)
+        frame, limit = frame_of(small), jnp.minimum(max_iter - steps, DEFAULT_MAX_ITER)
         own = run_method(small, frame, method, aim, limit).proposal
-        x, dual = own.point.x, once * own.dual
-        bound = ratio((dual * small.residual(x)).sum(), jnp.abs(dual).sum())
-        order = jnp.argsort(-jnp.abs(dual))
+        own = own._replace(dual=once * own.dual)
+        x, bound = own.point.x, certify(small, frame, own, aim).lower_bound
+        point, order, basis = sweep(problem, x, bound), jnp.argsort(-jnp.abs(own.dual)), own.basis
+        if basis is not None:
+            basis = basis.at[0].set(jnp.where(basis[0] < 0, basis[0], take_rows(index, basis[0])))
+        steps += own.iterations
         whole = Proposal(
-            sweep(problem, x, bound),
-            index[order],
-            dual[order],
-            DualOn.SUPPORT,
-            steps + own.iterations,
-            own.ending,
+            point, index[order], own.dual[order], DualOn.SUPPORT, steps, own.ending, own.nu, basis
         )
-        return whole, frame, whole.point.beta - bound, rounding_allowance(rows, b, x)
+        return (
+            whole,
+            frame,
+            ratio(jnp.maximum(point.beta - bound - rounding_allowance(rows, b, x), 0), point.beta),
+        )
 
     def one_round(old: _Round) -> _Round:
         index = jnp.concatenate([old.proposal.support[:kept], old.proposal.point.rows])
         # With an eighth of the digits right, this set may be the last, and is solved in full.
         may_be_last = old.gap < epsilon(tol) ** (1 / 8)
         aim = jnp.maximum(tol / 2, jnp.where(may_be_last, 0, SHARE_OF_GAP * old.gap))
-        proposal, frame, gap, allowance = solve(index, aim, old.proposal.iterations)
-        relative = ratio(jnp.maximum(gap - allowance, 0), proposal.point.beta)
-        going = (relative > tol) & (old.rounds + 1 < MOST_ROUNDS) & (proposal.iterations < max_iter)
-        return _Round(proposal, frame, relative, old.rounds + 1, going)
+        proposal, frame, gap = solve(index, aim, old.proposal.iterations)
+        going = (gap > tol) & (old.rounds + 1 < MOST_ROUNDS) & (proposal.iterations < max_iter)
+        return _Round(proposal, frame, gap, old.rounds + 1, going)
 
-    start, zero = first_rows(problem), jnp.int32(0)
-    known = problem.hint.support if problem.hint else jnp.zeros(0, jnp.int32)
-    index = jnp.concatenate(
-        [jnp.pad(known, (0, kept - len(known)), constant_values=NO_ROW), start.rows]
-    )
-    proposal, frame, *_ = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, index, tol, zero))
-    first = _Round(
-        proposal._replace(point=start, support=index),
-        frame,
-        jnp.ones_like(tol),
-        zero,
-        jnp.bool_(True),
-    )
-    last = lax.while_loop(lambda state: state.going, one_round, first)
-    return last.proposal, last.frame, last.gap <= tol
+    rows, zero = hint.rows if hint else first_rows(problem), jnp.int32(0)
+    index = jnp.concatenate([jnp.full(kept, NO_ROW, jnp.int32), rows])
+    if hint and hint.favoured is not None and problem.region is None:
+        index = index.at[: len(hint.favoured)].set(hint.favoured)
+    proposal, frame, _ = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, index, tol, zero))
+    proposal = proposal._replace(point=proposal.point._replace(rows=rows), support=index)
+    return loop(one_round, _Round(proposal, frame, jnp.ones_like(tol), zero, jnp.bool_(True)))

@@ -1,20 +1,41 @@
-"""A dual-feasible basis of m + 1 signed rows, and the pivot that exchanges one of them.
+"""A dual-feasible basis of signed rows, and the pivot that exchanges one of them.
 
-A slot holds a row i with a sign s, and stands for the equation s·aᵢᵀΔx + h = s·rᵢ, where the level
-h is a lower bound on β. While the rows seen so far do not determine coordinate j, slot j is open
-and stands for Δxⱼ = 0.
+Each row is an inequality g·(x, h, 1) ≥ 0, where the level h is a lower bound on β:
 
-The table is the inverse of these equations' matrix, with their solution (Δx, h) as one more column.
-So its last row holds the multipliers, and then the level.
+| The row | g |
+|---|---|
+| Row i of the data, with a sign s | (s·aᵢ, 1, −s·bᵢ) |
+| Constraint j, with s = 1 at its lower side and −1 at its upper | (s·cⱼ, 0, −s·side) |
+| `FLOOR`, which says h ≥ 0 | (0, 1, 0) |
+
+A basis has m + 1 slots, whose rows hold with equality. While no row has determined coordinate j,
+slot j is `OPEN` and keeps that coordinate at 0. One more slot is always open, and keeps the
+constant at 1. The table is the inverse of the matrix of all these equations. So its last column is
+the vertex (x, h, 1), and the row above its last holds the slots' multipliers.
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlinf.arithmetic import combine, matmul
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arrays import namespace, replaced, take_rows
+from jaxlinf.problem.constraints import Sides
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.problem import Problem
+
+# The data's rows count up from 0, and the constraints down. Stored solutions hold these numbers.
+OPEN, FLOOR, FIRST_CONSTRAINT = NO_ROW, -2, -3
+
+# An explicit inverse is not backward stable, and these many corrections make its products so.
+REFINEMENTS = 2
+
+# In units of the change that rounding the rows could make: a smaller entry of an expansion is 0.
+# The second holds where the entry decides whether rows, perhaps computed ones, are dependent.
+SMALLEST_ENTRY = 1
+SMALLEST_INDEPENDENCE = 16
 
 
 class Basis(NamedTuple):
@@ -22,34 +43,84 @@ class Basis(NamedTuple):
     signs: Array  # ±1, or 0 in an open slot.
     table: Array
 
-    @property
-    def inverse(self) -> Array:
-        return self.table[:, :-1]
 
-    @property
-    def level(self) -> Array:
-        return self.table[-1, -1]
+class Coordinates(NamedTuple):
+    """A fit without constraints keeps its table in a frame, where it is well conditioned."""
 
-    @property
-    def is_open(self) -> Array:
-        return self.signs == 0
+    directions: Array  # Takes (x, h, 1) from the frame to the user. A's null space is left out.
+    noise: Array  # For each coordinate, the least entry that may fill its slot.
 
 
-def expand(table: Array, row: Array, residual: Array, sign: Array) -> Array:
-    """A signed row's equation in terms of the slots', and last, minus its excess over the level."""
-    is_last = np.arange(len(table) + 1) == len(table)
-    return table[-1] + sign * (combine(table[:-1], row, axis=0) - jnp.where(is_last, residual, 0))
+def coordinates_of(frame: Frame) -> Coordinates:
+    xp, transform, eps = namespace(frame.axes), frame.transform, epsilon(frame.axes)
+    m, border = len(transform), np.zeros((len(transform), 2), transform.dtype)
+    corner = np.eye(2, m + 2, m, transform.dtype)
+    # A pivot must be a fair share of its column, and above the rounding that forms that.
+    noise = xp.maximum(eps ** (2 / 3), eps * matmul(frame.column_size, abs(transform)))
+    directions = xp.concatenate([xp.concatenate([transform, border], 1), corner])
+    return Coordinates(directions, xp.concatenate([noise, border[0]]))
+
+
+def empty_basis(m: int, like: Array) -> Basis:
+    """x = 0 and h = 0, which is dual feasible whatever the data."""
+    xp, rows = namespace(like), np.array([OPEN] * m + [FLOOR, OPEN], np.int32)
+    parts = rows, (rows == FLOOR).astype(like.dtype), np.eye(m + 2, dtype=like.dtype)
+    return Basis(*map(xp.asarray, parts))
+
+
+def equations(problem: Problem, sides: Sides | None, rows: Array, signs: Array) -> Array:
+    """The g of each row, as a column. A sign of 0 gives zeros."""
+    xp, (A, b), share = namespace(signs), problem.rows(rows), abs(signs)
+    if sides is not None:
+        own = Sides(*(take_rows(part, FIRST_CONSTRAINT - rows) for part in sides))
+        is_data, is_constraint = rows >= 0, rows <= FIRST_CONSTRAINT
+        A = xp.where(is_data[:, None], A, xp.where(is_constraint[:, None], own.matrix, 0))
+        b = xp.where(is_data, b, xp.where(is_constraint, own.side(signs), 0))
+        share = xp.where(is_constraint, 0, share)
+    return xp.concatenate([A.T * signs, share[None], -(signs * b)[None]])
+
+
+def is_equality(rows: Array, sides: Sides) -> Array:
+    """An equality's multiplier may have either sign, so it never leaves a basis."""
+    return (rows < FLOOR) & take_rows(sides.lower == sides.upper, FIRST_CONSTRAINT - rows)
+
+
+def square(columns: Array, signs: Array) -> Array:
+    """The matrix of a basis, from the `equations` of its slots."""
+    return columns.T + np.eye(*columns.T.shape, dtype=signs.dtype) * (signs == 0)[:, None]
 
 
 def pivot(table: Array, slot: Array | int, expansion: Array) -> Array:
-    """The table once the expanded row has taken a slot."""
-    column = (table[:, slot] / expansion[slot])[:, None]
-    return jnp.where(jnp.arange(len(expansion)) == slot, column, table - column * expansion)
+    """The table once a row has taken a slot. Its expansion is g·table: g in terms of the slots'."""
+    column = table[:, slot] / expansion[slot]
+    return replaced(table - column[:, None] * expansion, slot, column)
 
 
-def refreshed_inverse(basis: Basis, rows: Array) -> Array:
-    """The inverse without the rounding that pivots leave in it, by one Newton–Schulz step."""
-    identity = np.eye(len(rows), dtype=rows.dtype)
-    equations = jnp.pad(basis.signs[:, None] * rows, ((0, 0), (0, 1)), constant_values=1)
-    matrix = jnp.where(basis.is_open[:, None], identity, equations)
-    return basis.inverse + matmul(identity - matmul(basis.inverse, matrix), basis.inverse)
+def refreshed(table: Array, matrix: Array) -> Array:
+    """The table without the rounding that pivots leave in it, by one Newton–Schulz step."""
+    return table + matmul(table, np.eye(len(matrix), dtype=matrix.dtype) - matmul(matrix, table))
+
+
+def settled(vertex: Array, columns: Array, table: Array, directions: Array | None = None) -> Array:
+    """The vertex to the last digit, corrected against the `equations` of its slots."""
+    correction = matmul(table, matmul(vertex, columns))
+    return vertex - (correction if directions is None else matmul(directions, correction))
+
+
+def exact_expansion(
+    equation: Array, table: Array, matrix: Array, unit: Array, doubtful: Array
+) -> Array:
+    """g·table to the last digit, with an exact 0 for each entry that is only rounding.
+
+    The data's rows can change sign, so a multiplier that rounding has made negative does no harm.
+    A constraint's must be right. `unit` has the size of each column of A.
+    """
+    xp, eps, expansion = namespace(table), epsilon(table), matmul(equation, table)
+    for _ in range(REFINEMENTS):
+        expansion += matmul(equation - matmul(expansion, matrix), table)
+    terms = (abs(equation) + matmul(abs(expansion), abs(matrix)))[:-1]
+    # Where the table should hold zeros it holds rounding, which refinement squares.
+    unit = xp.concatenate([unit, xp.ones(1, unit.dtype)])
+    noise = eps * matmul(terms + eps**0.5 * (terms / unit).max() * unit, abs(table[:-1]))
+    noise = xp.where(doubtful, SMALLEST_INDEPENDENCE * noise, SMALLEST_ENTRY * noise)
+    return xp.where(abs(expansion) > noise, expansion, 0)

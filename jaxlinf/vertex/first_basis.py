@@ -1,66 +1,98 @@
-"""The basis that exchange steps start from, and the coordinates that they work in.
+"""The basis that exchange steps start from."""
 
-Gaussian elimination on the working set picks m rows and turns them into unit vectors. That removes
-the units and most of the correlation of the columns, at no cost in passes over A. One more row and
-a choice of signs then make the basis dual feasible, as in Barrodale and Phillips's second stage.
-"""
+import numpy as np
+from jax import Array
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import combine, epsilon, matmul
+from jaxlinf.numerics.arrays import namespace, replaced
+from jaxlinf.numerics.control import repeat, select
+from jaxlinf.numerics.packed import largest
+from jaxlinf.problem.problem import Problem
+from jaxlinf.vertex.basis import (
+    FIRST_CONSTRAINT,
+    OPEN,
+    Basis,
+    Coordinates,
+    empty_basis,
+    equations,
+    exact_expansion,
+    is_equality,
+    pivot,
+    square,
+)
 
-from jaxlinf.arithmetic import matmul
-from jaxlinf.designs.design import NO_ROW
-from jaxlinf.packed import quick_argmax
-from jaxlinf.vertex.basis import Basis, expand, pivot
+# A favoured row gives way only to a pivot this many times larger.
+FAVOUR = 1e3
 
 
-def first_basis(
-    index: Array, columns: Array, residual: Array, preference: Array, noise: Array
-) -> tuple[Basis, Array]:
-    """A basis from a working set, and the m × m transform to the coordinates that it refers to.
+def basis_from_rows(
+    problem: Problem, coordinates: Coordinates, rows: Array, favoured: Array | None
+) -> Basis:
+    """Barrodale and Phillips's first two stages, on a few rows of a problem without constraints.
 
-    Args:
-        index: The working set's rows of A, (k,).
-        columns: Those rows transposed, (m, k).
-        residual: Their residuals.
-        preference: Factors that favour some rows over others as pivots.
-        noise: For each column, the size under which an entry counts as zero.
+    Gaussian elimination fills the open slots, and so interpolates m rows. The worst of the rest then
+    takes the place of the floor, with signs that make the basis dual feasible.
     """
-    m, k = columns.shape
-    dtype = columns.dtype
+    xp, m, dtype = namespace(rows), problem.design.shape[1], problem.b.dtype
+    preference: Array | float = 1.0
+    if favoured is not None:
+        favour = xp.where(favoured < 0, 1, dtype.type(FAVOUR))
+        preference = xp.concatenate([favour, xp.ones(len(rows), dtype)])
+        rows = xp.concatenate([xp.maximum(favoured, 0), rows])
+    columns = equations(problem, None, rows, xp.ones(len(rows), dtype))
+    columns = matmul(coordinates.directions.T, columns)
 
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, chosen = carry
-        line = table[j]
-        size = jnp.abs(line[:k])
-        score = jnp.where(size > matmul(jnp.abs(line[k:]), noise), size * preference, 0)
-        place = quick_argmax(score)
-        usable = score[place] > 0
-        line = line / jnp.where(usable, line[place], 1)
-        factors = jnp.where(usable, table[:, place], 0)
-        is_pivot = jnp.arange(m) == j
-        table = jnp.where(is_pivot[:, None], line, table - jnp.outer(factors, line))
-        return table, jnp.where(is_pivot & usable, place, chosen)
+    def fill(slot: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, chosen = old
+        direction = table[:, slot]
+        place, _ = largest(abs(combine(columns, direction, axis=0)) * preference)
+        expansion = combine(table, columns[:, place], axis=0)
+        # A weak pivot is left to the exchange steps, which can choose among the open slots.
+        usable = abs(expansion[slot]) > (coordinates.noise**0.5 * abs(direction)).sum()
+        return select(
+            usable, (pivot(table, slot, expansion), replaced(chosen, slot, rows[place])), old
+        )
 
-    # The identity beside the columns records the column operations.
-    table = jnp.concatenate([columns, jnp.eye(m, dtype=dtype)], axis=1)
-    table, chosen = lax.fori_loop(0, m, eliminate, (table, jnp.full(m, NO_ROW, jnp.int32)))
-    columns, transform = table[:, :k], table[:, k:].T
-
-    filled = chosen != NO_ROW
-    interpolant = jnp.where(filled, residual[chosen], 0)
-    error = residual - matmul(interpolant, columns)
-    place = quick_argmax(jnp.abs(error) * preference)
-    row, sign = columns[:, place], jnp.where(error[place] < 0, -1, 1).astype(dtype)
-    signs = jnp.where(filled, jnp.where(sign * row > 0, -1, 1), 0).astype(dtype)
-
-    # Before that row takes the last slot, the slot says h = 0.
-    beside = jnp.stack([-signs, interpolant], axis=1)
-    top = jnp.concatenate([jnp.diag(jnp.where(filled, signs, 1)), beside], axis=1)
-    table = jnp.concatenate([top, jnp.eye(1, m + 2, m, dtype)])
-    basis = Basis(
-        rows=jnp.append(jnp.where(filled, index[chosen], NO_ROW), index[place]),
-        signs=jnp.append(signs, sign),
-        table=pivot(table, m, expand(table, row, residual[place], sign)),
+    table, chosen = repeat(
+        m, fill, (xp.eye(m + 2, dtype=dtype), xp.full(m + 2, OPEN, np.int32)), like=rows
     )
-    return basis, transform
+
+    # While h = 0 a row holds with either sign, and the other sign's g is twice the floor's less g.
+    floor = np.eye(1, m + 2, m, dtype)[0]
+    place, _ = largest(abs(combine(columns, table[:, -1], axis=0)) * preference)
+    expansion = combine(table, columns[:, place], axis=0)
+    is_below = expansion[-1] > 0
+    expansion = xp.where(is_below, 2 * floor - expansion, expansion)
+    filled = chosen != OPEN
+    turned = (filled & (expansion > 0)).astype(dtype)
+    turn = np.eye(m + 2, dtype=dtype) + 2 * turned[:, None] * (floor - np.eye(m + 2, dtype=dtype))
+    return Basis(
+        replaced(chosen, m, rows[place]),
+        replaced(filled - 2 * turned, m, 1 - 2 * is_below.astype(dtype)),
+        pivot(matmul(table, turn), m, matmul(expansion, turn)),
+    )
+
+
+def basis_from_slots(problem: Problem, slots: Array) -> Basis:
+    """These rows over their signs if they are a dual-feasible basis here, and else an empty one."""
+    assert problem.region is not None
+    xp, region, empty = namespace(slots), problem.region, empty_basis(slots.shape[1] - 1, problem.b)
+    rows = xp.concatenate([slots[0], empty.rows[-1:]])
+    signs = xp.where(rows == OPEN, 0, xp.concatenate([slots[1], rows[-1:]])).astype(problem.b.dtype)
+    matrix = square(equations(problem, region.sides, rows, signs), signs)
+    table = lapack.inverse(matrix)
+    multipliers = exact_expansion(empty.signs, table, matrix, region.unit, signs == 0)
+    # Skeel's condition number, which the units do not change.
+    unit = xp.concatenate([region.unit, xp.ones(1, signs.dtype)])
+    condition = matmul(abs(table[:-1, :-1]), matmul(abs(matrix[:-1, :-1]), 1 / unit)) * unit
+    suits = (
+        (rows < len(problem.b))
+        & (rows > FIRST_CONSTRAINT - len(region.row_size))
+        & xp.where(
+            signs == 0, multipliers == 0, (multipliers >= 0) | is_equality(rows, region.sides)
+        )
+    )
+    # The steps rely on a level of 0 or more, which only the floor's own slot would restore.
+    usable = suits[:-1].all() & (condition < epsilon(unit) ** (-2 / 3)).all() & (table[-2, -1] >= 0)
+    return select(usable & xp.isfinite(table).all(), Basis(rows, signs, table), empty)

@@ -15,15 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlinf.arithmetic import LONGEST_FUSED_SUM, epsilon, fold
-from jaxlinf.certificate import DualOn, Proposal
-from jaxlinf.packed import argmax_of_lanes, largest_magnitude, largest_signed, unpack_signed
-from jaxlinf.status import Status
-from jaxlinf.sweep import Sweep
+from jaxlinf.certificate.optimum import DualOn, Proposal
+from jaxlinf.numerics.arithmetic import epsilon, fold
+from jaxlinf.numerics.packed import (
+    argmax_of_lanes,
+    largest_magnitude,
+    largest_signed,
+    unpack_signed,
+)
+from jaxlinf.problem.sweep import Sweep
+from jaxlinf.results.status import Status
 
 # Past these sizes a working set does better.
 MOST_ENTRIES = 2**13
-MOST_COLUMNS = LONGEST_FUSED_SUM
+MOST_COLUMNS = 12
 
 # For each slot. Fits that need more are cycling among ties.
 MOST_STEPS = 6

@@ -2,24 +2,36 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxlinf.arithmetic import combine, epsilon, matmul
-from jaxlinf.certificate import DualOn, Proposal, rounding_allowance
-from jaxlinf.control import select
-from jaxlinf.designs.design import NO_ROW
-from jaxlinf.problem.problem import Frame, Problem
-from jaxlinf.status import Status
-from jaxlinf.sweep import Sweep, sweep
-from jaxlinf.vertex.basis import Basis, refreshed_inverse
-from jaxlinf.vertex.exchange import exchange
-from jaxlinf.vertex.first_basis import first_basis
+from jaxlinf.certificate.balance import rebalance
+from jaxlinf.certificate.optimum import ROUNDING_ALLOWANCE, DualOn, Proposal
+from jaxlinf.numerics.arithmetic import combine, epsilon, matmul
+from jaxlinf.numerics.arrays import namespace, replaced, scattered
+from jaxlinf.numerics.control import loop, select
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.sweep import Sweep, signs_of, sweep
+from jaxlinf.results.status import Status, first_that_holds
+from jaxlinf.vertex.basis import (
+    FIRST_CONSTRAINT,
+    FLOOR,
+    OPEN,
+    Basis,
+    Coordinates,
+    coordinates_of,
+    empty_basis,
+    equations,
+    exact_expansion,
+    is_equality,
+    settled,
+    square,
+)
+from jaxlinf.vertex.exchange import WorkingSet, exchange, fresh_tilt
+from jaxlinf.vertex.first_basis import basis_from_rows, basis_from_slots
 
-# A favoured row gives way only to a pivot this many times larger.
-FAVOUR = 1e3
-
-# For each slot of the basis. The first keeps the inverse fresh; the second ends a stall or a cycle.
+# For each slot of the basis. The first keeps the table fresh, and the second ends a stall.
 STEPS_PER_ROUND = 10
 STEPS_IN_ALL = 100
 
@@ -28,151 +40,192 @@ STEPS_IN_ALL = 100
 ROUNDS_NEAR_ROUNDING = 3
 
 
-class _Coordinates(NamedTuple):
-    """x = frame.transform · local · x̂, where `local` comes from the first basis.
-
-    The factors stay apart: their product would spread the rounding of the frame's weakest
-    direction over all the others.
-    """
-
-    frame: Frame | None
-    local: Array
-
-    def of_rows(self, rows: Array) -> Array:
-        return matmul(_in_frame(rows, self.frame), self.local)
-
-    def to_x(self, change: Array) -> Array:
-        change = matmul(self.local, change)
-        return change if self.frame is None else matmul(self.frame.transform, change)
-
-
 class _Round(NamedTuple):
     basis: Basis
-    x: Array
-    worst_rows: Array
-    best_x: Array
-    best_beta: Array
-    # Steps, rounds, and rounds near rounding. As three arrays they would be three more kernels
-    # ready at once, and past nine XLA wakes its CPU thread pool, which doubles a small fit's time.
-    tally: Array
+    vertex: Array  # In the user's coordinates, as are the slots' `equations` in the next.
+    columns: Array
+    tilt: Array
+    best: Sweep  # With the worst rows of the latest x.
+    blocked: Array | None  # A violated constraint that found no slot, and its sign. Else `OPEN`.
+    steps: Array
+    rounds: Array
+    near_rounding: Array
+    going: Array
 
 
 def find_vertex(
-    problem: Problem,
-    frame: Frame | None,
-    start: Sweep,
-    favoured: Array | None,
-    max_steps: Array | int,
+    problem: Problem, frame: Frame, rows: Array, favoured: Array | None, max_steps: Array | int
 ) -> Proposal:
-    """Propose the optimal vertex. Its support has a `NO_ROW` for each undetermined coordinate.
+    """Propose the optimal vertex, or multipliers that prove the constraints to have none.
 
     Args:
         problem: The user's problem.
-        frame: Orthogonal coordinates, if A has been factored.
-        start: An x, whose worst rows are the first working set.
-        favoured: Rows to build the first basis from, as far as they are independent.
+        frame: Coordinates for x. One that no row determines stays 0.
+        rows: The first working set, from a sweep.
+        favoured: Rows to build the first basis from, as far as they are independent. With
+            constraints, a whole basis as in `Proposal.basis`.
         max_steps: The user's limit on exchange steps.
     """
-    n, m = problem.design.shape
-    dtype = problem.b.dtype
-    budget = jnp.minimum(STEPS_IN_ALL * (m + 1), max_steps)
-    max_rounds = 2 * (m + 1) + 4 * n.bit_length()
+    (n, m), region = problem.design.shape, problem.region
+    xp, eps, dtype = namespace(rows), epsilon(problem.b), problem.b.dtype
+    budget = xp.minimum(STEPS_IN_ALL * (m + 1), max_steps)
+    max_rounds = STEPS_IN_ALL * (m + 1) if region else 2 * (m + 1) + 4 * n.bit_length()
+    coordinates, identity = coordinates_of(frame), np.eye(m + 2, dtype=dtype)
+    basis, vertex = _first_basis(problem, coordinates, rows, favoured)
 
-    index, preference = start.rows, jnp.ones(len(start.rows), dtype)
-    if favoured is not None:
-        index = _working_set(favoured, start.rows)
-        preference = jnp.append(jnp.where(favoured == NO_ROW, 1, dtype.type(FAVOUR)), preference)
-    rows, b = problem.rows(index)
-    columns = _in_frame(rows, frame).T
-    residual = b - combine(rows, start.x)
-    basis, local = first_basis(index, columns, residual, preference, _noise(rows, frame))
-    coordinates, x = _Coordinates(frame, local), start.x
-    if problem.hint is not None:
-        # This basis may be optimal, and steps from so far away would only chase its rounding.
-        basis, x = _settle(problem, basis, x, coordinates)
+    def one_round(old: _Round) -> _Round:
+        working, vertex = _working_set(problem, old.basis, old.best.rows), old.vertex
+        magnitude = abs(working.columns[:, : m + 2 + len(rows)])
 
-    def one_round(state: _Round) -> _Round:
-        steps, rounds, near_rounding = state.tally
-        index, x = _working_set(state.basis.rows, state.worst_rows), state.x
-        rows, b = problem.rows(index)
-        basis, more_steps = exchange(
-            state.basis,
-            index,
-            columns=coordinates.of_rows(rows).T,
-            residual=b - matmul(rows, x),
-            noise=matmul(_noise(rows, frame), jnp.abs(local)),
-            slack=rounding_allowance(rows, b, x) / 8,
-            budget=jnp.minimum(STEPS_PER_ROUND * (m + 1), budget - steps),
+        def allowance_at(vertex: Array) -> Array:
+            """The certificate's allowance for rounding, as far as these rows show it."""
+            terms = combine(magnitude, abs(replaced(vertex, m, 0)), axis=0)
+            return ROUNDING_ALLOWANCE * eps * (terms * magnitude[m] if region else terms).max()
+
+        limit = xp.minimum(STEPS_PER_ROUND * (m + 1), budget - old.steps)
+        basis, local, rounding = old.basis, working, allowance_at(vertex) / 8
+        if region is None:
+            # With the origin at this vertex, rounding is relative to what is left to do.
+            directions = replaced(coordinates.directions, m + 1, vertex)
+            local = working._replace(columns=matmul(directions.T, working.columns))
+            basis = basis._replace(table=replaced(basis.table, m + 1, identity[-1]))
+            noise = replaced(combine(abs(basis.table), coordinates.noise, axis=0), m + 1, np.inf)
+        else:
+            noise = xp.concatenate([region.unit, xp.full(2, np.inf, dtype)])
+        new = exchange(basis, old.tilt, local, noise, region, rounding, limit)
+        vertex, steps, columns = (
+            new.basis.table[:, -1],
+            old.steps + new.steps,
+            working.columns[:, new.places],
         )
-        basis, x = _settle(problem, basis, x, coordinates)
-        latest = sweep(problem, x, basis.level)
+        if region is None:
+            vertex = settled(matmul(directions, vertex), columns, new.basis.table, directions)
+        x, level = vertex[:m], vertex[m]
+        latest = sweep(
+            problem, region.within_box(region.zero_if_negligible(x)) if region else x, level
+        )
 
-        gap, allowance = latest.beta - basis.level, rounding_allowance(rows, b, x)
+        gap, allowance, blocked = latest.beta - level, allowance_at(vertex), None
         # Well inside the allowance there is nothing to gain, and after NaN nothing to save.
-        final = ~(gap > allowance / 2)
-        near = gap <= allowance + epsilon(gap) ** (2 / 3) * latest.beta
-        near_rounding += jnp.where(final, ROUNDS_NEAR_ROUNDING, near)
-        keep = (rounds > 0) & ~final & (state.best_beta < latest.beta)
-        best = select(keep, (state.best_x, state.best_beta), (x, latest.beta))
-        tally = jnp.stack([steps + more_steps, rounds + 1, near_rounding], dtype=jnp.int32)
-        return _Round(basis, x, latest.rows, *best, tally)
-
-    def unfinished(state: _Round) -> Array:
-        steps, rounds, near_rounding = state.tally
-        may_go_on = (
-            (steps < budget) & (rounds < max_rounds) & (near_rounding < ROUNDS_NEAR_ROUNDING)
+        going, near = gap > allowance / 2, gap <= allowance + eps ** (2 / 3) * level
+        if region is None:
+            keep = ~(gap <= allowance / 2) & ~(latest.beta <= old.best.beta) & (old.rounds > 0)
+            latest = Sweep(*select(keep, old.best[:2], latest[:2]), latest.rows)
+        else:
+            worst = xp.stack([working.rows[new.worst], working.signs[new.worst]]).astype(np.int32)
+            blocked = xp.where(new.blocks > 1, worst, OPEN)
+            going = (
+                (going | new.violated) & (new.blocks < 2) & ((new.steps > 0) | (old.rounds == 0))
+            )
+            near &= ~new.violated
+        rounds, near_rounding = old.rounds + 1, old.near_rounding + near
+        going &= (steps < budget) & (rounds < max_rounds) & (near_rounding < ROUNDS_NEAR_ROUNDING)
+        return _Round(
+            new.basis,
+            vertex,
+            columns,
+            new.tilt,
+            latest,
+            blocked,
+            steps,
+            rounds,
+            near_rounding,
+            going,
         )
-        return may_go_on | (rounds == 0)
 
-    first = _Round(basis, x, start.rows, x, basis.level, jnp.zeros(3, jnp.int32))
-    last = lax.while_loop(unfinished, one_round, first)
-    steps = last.tally[0]
-    return Proposal(
-        point=Sweep(last.best_x, last.best_beta, last.worst_rows),
-        support=last.basis.rows,
-        dual=_multipliers(problem, last.basis, coordinates),
-        dual_on=DualOn.SUPPORT,
-        iterations=steps,
-        ending=jnp.where(steps >= max_steps, Status.ITERATION_LIMIT, Status.STALLED),
+    zero, start = xp.int32(0), Sweep(xp.zeros(m, dtype), xp.asarray(np.inf, dtype), rows)
+    blocked, tilt = region and xp.full(2, OPEN, np.int32), xp.asarray(fresh_tilt(basis.signs))
+    last = loop(
+        one_round,
+        _Round(basis, vertex, basis.table, tilt, start, blocked, zero, zero, zero, xp.bool_(True)),
     )
 
-
-def _working_set(kept: Array, worst_rows: Array) -> Array:
-    """The kept rows, with row 0 for padding, and the sweep's worst."""
-    return jnp.concatenate([jnp.maximum(kept, 0), worst_rows])
-
-
-def _in_frame(rows: Array, frame: Frame | None) -> Array:
-    return rows if frame is None else matmul(rows, frame.transform)
-
-
-def _noise(rows: Array, frame: Frame | None) -> Array:
-    """For each column, the size under which an entry is too near rounding to pivot on."""
-    eps = epsilon(rows)
-    smallest_pivot = eps ** (2 / 3)
-    if frame is None:
-        return smallest_pivot * jnp.abs(rows).max(0)
-    # The frame's columns have size 1, and the rounding of the product that forms them.
-    return jnp.maximum(smallest_pivot, eps * matmul(frame.column_size, jnp.abs(frame.transform)))
+    (held, signs, table), level_row = last.basis, identity[m]
+    imbalance = matmul(matmul(last.columns, table[m]) - level_row, coordinates.directions)
+    multipliers = table[m] - matmul(imbalance, table)
+    ending = first_that_holds(
+        (last.steps >= max_steps, Status.ITERATION_LIMIT), otherwise=Status.STALLED
+    )
+    proposal = Proposal(
+        last.best, held[:-1], (signs * multipliers)[:-1], DualOn.SUPPORT, last.steps, ending
+    )
+    return proposal if region is None else _with_constraints(proposal, problem, last, level_row)
 
 
-def _settle(
-    problem: Problem, basis: Basis, x: Array, coordinates: _Coordinates
+def _first_basis(
+    problem: Problem, coordinates: Coordinates, rows: Array, favoured: Array | None
 ) -> tuple[Basis, Array]:
-    """Move x to the basis's vertex, and refine it once against the user's own rows."""
-    rows, b = problem.rows(basis.rows)
-    inverse = refreshed_inverse(basis, coordinates.of_rows(rows))
-    x = x + coordinates.to_x(basis.table[:-1, -1])
-    error = jnp.where(basis.is_open, 0, basis.signs * (b - matmul(rows, x)) - basis.level)
-    correction = matmul(inverse, error)
-    # x has moved, so that Δx starts from 0 again.
-    solution = jnp.pad(basis.level + correction[-1:], (len(x), 0))
-    table = jnp.column_stack([inverse, solution])
-    return basis._replace(table=table), x + coordinates.to_x(correction[:-1])
+    """A basis and its vertex."""
+    region, directions = problem.region, coordinates.directions
+    if region is None:
+        basis = basis_from_rows(problem, coordinates, rows, favoured)
+    elif favoured is not None:
+        basis = basis_from_slots(problem, favoured)
+    else:
+        # Rows of A alone might put x far outside the region, and cost it all its digits.
+        basis = empty_basis(len(region.unit), problem.b)
+    vertex = basis.table[:, -1] if region else matmul(directions, basis.table[:, -1])
+    if favoured is None:
+        return basis, vertex
+    # This basis may be optimal, and steps would then only chase its rounding.
+    columns = equations(problem, region and region.sides, *basis[:2])
+    vertex = settled(vertex, columns, basis.table, None if region else directions)
+    table = replaced(basis.table, len(vertex) - 1, vertex) if region else basis.table
+    return basis._replace(table=table), vertex
 
 
-def _multipliers(problem: Problem, basis: Basis, coordinates: _Coordinates) -> Array:
-    """λ on the basis's rows, refined once so that Aᵀλ = 0 holds on the user's own rows."""
-    dual = basis.signs * basis.inverse[-1]
-    imbalance = coordinates.of_rows(matmul(dual, problem.design.rows(basis.rows)))
-    return dual - basis.signs * matmul(imbalance, basis.inverse[:-1])
+def _working_set(problem: Problem, basis: Basis, worst_rows: Array) -> WorkingSet:
+    """The basis, the sweep's rows, and both sides of every constraint."""
+    xp, dtype, sides = (
+        namespace(worst_rows),
+        basis.signs.dtype,
+        problem.region and problem.region.sides,
+    )
+    rows, signs = [basis.rows, worst_rows], [basis.signs, signs_of(worst_rows, dtype)]
+    if sides is not None:
+        rows.append(np.tile(FIRST_CONSTRAINT - np.arange(len(sides.lower), dtype=np.int32), 2))
+        signs.append(signs_of(rows[-1], dtype))
+    all_rows, all_signs = xp.concatenate(rows), xp.concatenate(signs)
+    return WorkingSet(all_rows, all_signs, equations(problem, sides, all_rows, all_signs))
+
+
+def _with_constraints(
+    proposal: Proposal, problem: Problem, last: _Round, level_row: Array
+) -> Proposal:
+    """Add ν. A blocked constraint, less its expansion, is a ray along which the bound rises for ever."""
+    assert problem.region is not None
+    assert last.blocked is not None
+    xp, region, (rows, signs, table) = namespace(last.vertex), problem.region, last.basis
+    blocked, spare = last.blocked[0] != OPEN, len(rows) - 1
+    doubtful = (signs == 0) | blocked
+    rows, signs = (
+        replaced(rows, spare, last.blocked[0]),
+        replaced(signs, spare, last.blocked[1].astype(signs.dtype)),
+    )
+    columns = equations(problem, region.sides, rows, signs)
+    expansion = exact_expansion(
+        xp.where(blocked, -columns[:, -1], level_row),
+        table,
+        square(last.columns, last.basis.signs),
+        region.unit,
+        doubtful,
+    )
+    weights, is_data, two_sided = (
+        replaced(expansion, spare, blocked),
+        rows >= 0,
+        is_equality(rows, region.sides),
+    )
+    kept = xp.where(rows < FLOOR, two_sided | (weights > 0), is_data & ~blocked)
+    column_size = xp.where(blocked, 0, region.column_size)
+    weights = signs * rebalance(
+        columns[:-2].T, xp.where(kept, weights, 0), is_data & ~blocked, column_size
+    )
+    # An equality's slot takes the side that holds the fit, which its derivative is credited to.
+    signs = xp.where(two_sided & (expansion < 0), -signs, signs)
+    constraint = xp.maximum(FIRST_CONSTRAINT - rows, 0)
+    return proposal._replace(
+        support=xp.maximum(proposal.support, OPEN),
+        dual=weights[:-1],
+        nu=scattered(xp.where(rows < FLOOR, weights, 0), constraint, len(region.row_size)),
+        basis=xp.stack([rows, signs.astype(rows.dtype)])[:, :-1],
+    )

@@ -1,0 +1,1 @@
+"""The entry points: each a signature, a docstring and a few calls."""

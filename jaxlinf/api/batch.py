@@ -1,0 +1,153 @@
+"""`fit_batch` and `polyfit_batch`: the entry points for many fits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxlinf.derivatives.rule import run_differentiably
+from jaxlinf.designs.recurrence import Basis
+from jaxlinf.inputs.arrays import read_array, read_unmasked
+from jaxlinf.inputs.batch import (
+    check_shape,
+    mark,
+    mark_points,
+    read_batch,
+    read_batch_options,
+    with_batch_init,
+)
+from jaxlinf.inputs.constraints import ConstraintReader
+from jaxlinf.inputs.polynomials import read_domain, read_form
+from jaxlinf.inputs.stamps import check_kind, kind_of
+from jaxlinf.inputs.system import check_column_count
+from jaxlinf.problem.abscissae import Abscissae
+from jaxlinf.problem.constraints import PointConstraint
+from jaxlinf.problem.model import Data, Matrix
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import Method
+from jaxlinf.routes.paper import PaperPreset
+
+
+def fit_batch(
+    A: ArrayLike,
+    b: ArrayLike,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    method: str | Method | PaperPreset = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    crossover: bool = True,
+    smoothing: ArrayLike | None = None,
+    history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
+) -> Solution:
+    """`fit` for each row of b, a chunk at a time, in bounded working memory.
+
+    Works under `jit` and `grad`. Outside `jit` it streams NumPy and memory-mapped arrays to the
+    device, and on a CPU it uses every core. The arguments that are not listed are those of `fit`.
+    Each other array, and `init`, is shared or has a leading axis B.
+
+    Args:
+        A: One design for all fits, (n, m), or one for each, (B, n, m).
+        b: The observations, (B, n).
+        chunk_size: The fits that run together. By default it suits the device and the shape.
+        mesh: Devices to split the batch over, along all the mesh's axes.
+        progress: Show a progress bar.
+
+    Returns:
+        A `Solution` whose fields have a leading axis B.
+
+    Example:
+        The constant nearest to some numbers lies half way between the least and the greatest.
+
+        >>> import jaxlinf
+        >>> fits = jaxlinf.fit_batch([[1], [1], [1]], [[0, 1, 4], [2, 8, 3]]).check()
+        >>> print(fits.x[:, 0], fits.beta)
+        [2. 5.] [2. 3.]
+    """
+    matrix = read_array(A, "A")
+    if matrix.ndim not in (2, 3) or matrix.shape[-1] == 0:
+        raise ValueError(f"A must have shape (n, m) or (B, n, m) with m > 0, not {matrix.shape}.")
+    arrays = read_batch("A", A, matrix, matrix.shape[-1:], b, weights)
+    check_column_count(matrix.shape[-1])
+    options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
+    m = matrix.shape[-1]
+    options = with_batch_init(options, init, m, arrays.total)
+    reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
+    model = Matrix(mark(matrix, 2, arrays.dtype))
+    data = Data(model, arrays.b, arrays.weights, reader.read(A_ub, b_ub, A_eq, b_eq, bounds))
+    return run_differentiably(
+        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
+    )
+
+
+def polyfit_batch(
+    t: Any,
+    b: ArrayLike,
+    degree: int,
+    *,
+    basis: Basis = "chebyshev",
+    matrix_free: bool = True,
+    domain: Any = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    method: str | Method | PaperPreset = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    crossover: bool = True,
+    smoothing: ArrayLike | None = None,
+    history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
+    constraints: PointConstraint | Sequence[PointConstraint] | None = None,
+) -> Solution:
+    """`polyfit` for each row of b, in the manner of `fit_batch`.
+
+    The arguments that are not listed are those of `polyfit` and `fit_batch`.
+
+    Args:
+        t: The abscissae of all fits, (n,), or of each, (B, n).
+        b: The observations, (B, n).
+        domain: One interval, (2,), or one for each fit, (B, 2).
+
+    Returns:
+        A `Solution` whose fields have a leading axis B, as do the values of its `polynomial`.
+    """
+    points = read_array(t, "t", times=True)
+    form = read_form(degree, basis, matrix_free, kind_of(points))
+    arrays = read_batch("t", t, points, (), b, weights)
+    options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
+    ends: Any = None if domain is None else read_unmasked(domain, "domain", times=True)
+    if ends is not None:
+        check_shape("domain", ends, (2,), arrays.total)
+        check_kind(ends, form.kind, "domain")
+        shared = ends.ndim == 1
+        ends = (
+            read_domain(ends, arrays.dtype, form.kind)
+            if shared
+            else mark_points(ends, arrays.dtype)
+        )
+    m = form.degree + 1
+    options = with_batch_init(options, init, m, arrays.total)
+    reader = ConstraintReader(options, m, arrays.dtype, arrays.total, form.kind)
+    stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
+    model = Abscissae(mark_points(points, arrays.dtype), ends, form)
+    data = Data(model, arrays.b, arrays.weights, stated)
+    return run_differentiably(
+        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
+    )

@@ -1,0 +1,85 @@
+"""`fit`: the entry point for a stored matrix."""
+
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlinf.derivatives.rule import run_differentiably
+from jaxlinf.execution.sharding import row_shards, with_automatic_sharding
+from jaxlinf.inputs.constraints import ConstraintReader
+from jaxlinf.inputs.options import read_options, with_init
+from jaxlinf.inputs.system import read_system
+from jaxlinf.problem.model import Data, Matrix
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import Method
+from jaxlinf.routes.paper import PaperPreset
+
+
+def fit(
+    A: ArrayLike,
+    b: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    method: str | Method | PaperPreset = "auto",
+    tol: float | Array | None = None,
+    max_iter: int | Array | None = None,
+    crossover: bool = True,
+    smoothing: float | Array | None = None,
+    history: bool = False,
+    init: Solution | None = None,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = None,
+) -> Solution:
+    """Minimise max |weights · (b − A x)| over x, and certify the result.
+
+    Works under `jit` and `vmap`, and is differentiable in all its arrays. A wrong shape, type
+    or option raises. A wrong value, such as NaN or a negative weight, is reported in `status`.
+
+    Args:
+        A: The design, (n, m).
+        b: The observations, (n,), or (n, k) for k separate fits.
+        weights: Nonnegative or boolean, (n,) or (n, k). A row of weight 0 is ignored, even if it
+            holds NaN or inf.
+        method: "auto", "primal_affine", "dual_affine", "primal_dual", "predictor_corrector",
+            "coleman_li" or "simplex"; an object with a method's own parameters, such as
+            `PrimalDual(tau=0.9)`; or a `PaperPreset`.
+        tol: The relative gap that counts as solved. By default 1e-9 in float64 and 1e-4 in
+            float32, or √ε with `crossover=False`. May be traced.
+        max_iter: A limit on `iterations`. At the limit the best x so far is returned, with true
+            bounds. May be traced.
+        crossover: Move from a named method's last iterate to the optimal vertex. "auto" aims for
+            a vertex either way.
+        smoothing: A gap s > 0, in the units of b. Returns the point of the central path with that
+            gap, which is smooth in every row, in place of the optimum. For "auto", "primal_dual"
+            and "predictor_corrector". May be traced.
+        history: Record a named method's bounds after each iteration, in `solution.history`.
+        init: An earlier solution with as many coefficients, to start from.
+        A_ub, b_ub: The constraints A_ub·x ≤ b_ub, (k, m) and (k,). Constraints are for "auto" and
+            "predictor_corrector".
+        A_eq, b_eq: The constraints A_eq·x = b_eq.
+        bounds: A pair (lower, upper) for all of x, or one for each coefficient. None or an infinity
+            stands for no bound.
+
+    Returns:
+        A `Solution`. Its `x` holds the coefficients, and its `beta` the largest residual.
+
+    Example:
+        The line nearest to t² on [0, 1] is t − 1/8, and its error is 1/8.
+
+        >>> import jax.numpy as jnp, jaxlinf
+        >>> t = jnp.linspace(0, 1, 101)
+        >>> solution = jaxlinf.fit(jnp.vander(t, 2, increasing=True), t**2).check()
+        >>> print(solution.x.round(6), solution.beta.round(6), solution.support)
+        [-0.125  1.   ] 0.125 [  0  50 100]
+    """
+    options = read_options(method, tol, max_iter, crossover, smoothing, history)
+    matrix, rhs, factors = read_system(A, b, weights)
+    m = matrix.shape[1]
+    options = with_init(options, init, (m, *rhs.shape[1:]))
+    constraints = ConstraintReader(options, m, rhs.dtype).read(A_ub, b_ub, A_eq, b_eq, bounds)
+    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors, constraints)
+    return with_automatic_sharding(run_differentiably, data, options)

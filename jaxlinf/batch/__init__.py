@@ -1,1 +1,0 @@
-"""Many fits: in chunks, streamed from the host, or across a mesh of devices."""

@@ -1,0 +1,69 @@
+"""The certificate of `smoothing`, whose answer is a point of the central path."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlinf.certificate.optimum import (
+    FEASIBILITY_ALLOWANCE,
+    Proposal,
+    Verdict,
+    prove,
+    rounding_allowance,
+    status_of,
+)
+from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, matmul, ratio
+from jaxlinf.problem.barrier import Barrier
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.region import leeway
+from jaxlinf.results.status import Status, first_that_holds
+
+# In allowances. On the central path the slacks are updated step by step, and never recomputed.
+SLACK_DRIFT = 4
+
+
+def certify_central(
+    problem: Problem, frame: Frame, proposal: Proposal, beta: Array, barrier: Barrier, tol: Array
+) -> Verdict:
+    """Judge a proposal with its own β as the barrier's point of the central path.
+
+    β and λ fix y, z, u and v by u·y = v·z = μ. It remains that y and z are feasible, that u and v
+    are the slacks of x, and that each constraint holds, with no slack if it has a multiplier.
+    """
+    (x, largest, _), region = proposal.point, problem.region
+    # Every row is tested, so the sizes are those of all rows.
+    b_size = jnp.abs(problem.b).max() + beta
+    allowance = rounding_allowance(frame.column_size[None], b_size, x)
+    unit = jnp.maximum(jnp.abs(proposal.dual).sum(), 1)
+    proof = prove(
+        problem, proposal, frame.column_size * ratio(unit, abs(proposal.dual).sum()), None
+    )
+
+    residual, total = problem.residual(x), barrier.multiplier_sum(proof.dual, beta)
+    central_residual = beta * ratio(proof.dual, total)
+    slack = beta - jnp.abs(central_residual)
+    reached = (
+        proof.balanced
+        & (jnp.abs(accurate_sum(total) - 1) <= tol + FEASIBILITY_ALLOWANCE * epsilon(x))
+        & (jnp.abs(residual - central_residual) <= tol * slack + SLACK_DRIFT * allowance).all()
+    )
+    if region is not None and proof.nu is not None:
+        sides = region.sides
+        unused = jnp.abs(proof.nu * (sides.side(proof.nu) - matmul(sides.matrix, x))).sum()
+        rounding = leeway(x) * matmul(jnp.abs(proof.nu), matmul(jnp.abs(sides.matrix), jnp.abs(x)))
+        reached &= (region.violation(x) <= leeway(x)) & (
+            unused <= tol * beta + allowance + rounding
+        )
+    beta = jnp.maximum(beta, largest)
+    dual, nu, bound = (
+        part if part is None else jnp.where(proof.balanced, part / unit, 0)
+        for part in (proof.dual, proof.nu, proof.value)
+    )
+    status = first_that_holds(
+        (~frame.finite, Status.NON_FINITE),
+        otherwise=status_of(reached, beta, b_size, allowance, tol, proposal.ending),
+    )
+    return Verdict(
+        x, beta, jnp.minimum(bound, beta), dual, proposal.dual_on, proposal.support, frame.rank,
+        status, proposal.iterations, nu, None,
+    )  # fmt: skip

@@ -1,0 +1,185 @@
+"""The certificate, which alone decides whether a fit is solved.
+
+Every x within the constraints lower ≤ Cx ≤ upper gives the upper bound β = ‖b − Ax‖∞. Every (λ, ν)
+with Aᵀλ + Cᵀν = 0 and ‖λ‖₁ ≤ 1 gives the lower bound λᵀ(b − Ax) + νᵀ(side − Cx), where the sign of
+each ν picks its side. With λ = 0, a positive νᵀside proves that no x is feasible. All of this is
+evaluated here on the user's own data, whatever method proposed it.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlinf.designs.blocks import accurate_rmatvec
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul
+from jaxlinf.numerics.arrays import namespace, scattered
+from jaxlinf.numerics.control import select
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.region import leeway
+from jaxlinf.problem.sweep import Sweep
+from jaxlinf.results.history import History
+from jaxlinf.results.status import Status, first_that_holds, is_success
+
+# In units of ε·max(|A||x| + |b|): rounding x, and evaluating its residual for each bound.
+ROUNDING_ALLOWANCE = 4
+
+# In units of ε times a column's size. A λ within it is exactly feasible for a matrix that differs
+# from A by this much, which is about the error of evaluating Aᵀλ.
+FEASIBILITY_ALLOWANCE = 16
+
+# An allowance this many times both the tolerance and the rounding of b is the fault of A.
+FAR_LARGER = 16
+
+
+@jax.tree_util.register_static
+class DualOn(enum.Enum):
+    """The rows that λ is listed for."""
+
+    SUPPORT = enum.auto()
+    ALL_ROWS = enum.auto()
+
+
+class Proposal(NamedTuple):
+    """What a method hands in. The last two fields are for constraints."""
+
+    point: Sweep
+    support: Array  # m + 1 rows in any order, perhaps with repeats and `NO_ROW`.
+    dual: Array
+    dual_on: DualOn
+    iterations: Array
+    ending: Array  # The `Status` that explains a gap left open.
+    nu: Array | None = None
+    basis: Array | None = None  # The rows and the constraints that hold the fit, over their signs.
+
+
+class Verdict(NamedTuple):
+    """A proposal, with what it is proved to be worth. It becomes a `Solution`."""
+
+    x: Array
+    beta: Array
+    lower_bound: Array
+    dual: Array
+    dual_on: DualOn
+    support: Array
+    rank: Array
+    status: Array
+    iterations: Array
+    nu: Array | None
+    basis: Array | None
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        return is_success(self.status)
+
+    def on_all_rows(self, n: int) -> "Verdict":
+        if self.dual_on == DualOn.ALL_ROWS:
+            return self
+        return self._replace(dual=scattered(self.dual, self.support, n), dual_on=DualOn.ALL_ROWS)
+
+
+class Proof(NamedTuple):
+    """A proposal's multipliers as they stand, and what they add up to."""
+
+    dual: Array
+    nu: Array | None
+    norm: Array  # ‖λ‖₁
+    value: Array  # The bound, times that norm.
+    balanced: Array  # Whether Aᵀλ + Cᵀν is 0 as far as rounding can tell.
+    contradiction: Array | bool = False  # Whether ν alone shows that no x is feasible.
+
+
+def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
+    """The gap that rounding alone can leave on these rows."""
+    return ROUNDING_ALLOWANCE * epsilon(b) * (combine(abs(rows), abs(x)) + abs(b)).max()
+
+
+def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Array) -> Verdict:
+    """Judge a proposal. Without a frame it is a vertex, and the rank is that of its rows."""
+    (x, beta, worst_rows), region = proposal.point, problem.region
+    xp, support = namespace(x), proposal.support
+    # Sizes are taken from the rows that matter. Leaving out the rest only makes the test stricter.
+    rows, b = problem.rows(xp.concatenate([support, worst_rows]))
+    own_rows = rows[: len(support)], b[: len(support)]
+    column_size = abs(own_rows[0]).max(0)
+    if frame is not None:
+        column_size = xp.maximum(column_size, frame.column_size)
+    proof = prove(problem, proposal, column_size, own_rows)
+    proves = proof.balanced & (proof.value > 0) & (proof.norm > 0) & (beta < np.inf)
+    dual, nu, bound = (
+        part if part is None else select(proves, part / proof.norm, xp.zeros_like(part))
+        for part in (proof.dual, proof.nu, proof.value)
+    )
+
+    allowance, b_size, feasible = rounding_allowance(rows, b, x), abs(b).max(), True
+    if region is not None:
+        own_terms = matmul(abs(region.sides.matrix), abs(x))
+        allowance += ROUNDING_ALLOWANCE * epsilon(x) * (abs(nu) * own_terms).sum()
+        b_size, feasible = region.b_size + bound, region.violation(x) <= leeway(x)
+    # β is under the bound where a violation, however small, has bought a better fit.
+    closed = (abs(beta - bound) <= tol * beta + allowance) & feasible
+    status = first_that_holds(
+        (frame is not None and ~frame.finite, Status.NON_FINITE),
+        (proof.contradiction, Status.INFEASIBLE),
+        otherwise=status_of(closed, beta, b_size, allowance, tol, proposal.ending),
+    )
+    rank = (support[:-1] != NO_ROW).sum(dtype=np.int32) if frame is None else frame.rank
+    return Verdict(
+        x, beta, xp.minimum(bound, beta), dual, proposal.dual_on, support, rank, status,
+        proposal.iterations, nu, proposal.basis,
+    )  # fmt: skip
+
+
+def prove(
+    problem: Problem, proposal: Proposal, column_size: Array, own_rows: tuple[Array, Array] | None
+) -> Proof:
+    """Add up the multipliers. `own_rows` has A and b on the support, if λ is listed for that."""
+    x, dual, nu, xp = proposal.point.x, proposal.dual, proposal.nu, namespace(column_size)
+    if own_rows is not None and proposal.dual_on == DualOn.SUPPORT:
+        dual, (rows, b) = xp.where(proposal.support == NO_ROW, 0, dual), own_rows
+        residual, imbalance = b - combine(rows, x), combine(rows, dual, axis=0)
+    else:
+        residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
+    norm, value = abs(dual).sum(), (dual * residual).sum()
+    if problem.region is None or nu is None:
+        return Proof(dual, None, norm, value, _is_balanced(imbalance, norm * column_size))
+
+    sides = problem.region.sides
+    nu = xp.where(xp.isfinite(sides.side(nu)), nu, 0)
+    side, pushes = sides.side(nu), nu[:, None] * sides.matrix
+    push, push_size = accurate_sum(pushes), abs(pushes).sum(0)
+    value += (nu * (side - matmul(sides.matrix, x))).sum()
+    balanced = _is_balanced(imbalance + push, norm * column_size + push_size)
+    rises = (nu * side).sum() > leeway(x) * abs(nu * side).sum()
+    return Proof(dual, nu, norm, value, balanced, _is_balanced(push, push_size) & rises)
+
+
+def status_of(
+    closed: Array, beta: Array, b_size: Array, allowance: Array, tol: Array, ending: Array
+) -> Array:
+    """What a test that was passed with this allowance for rounding is worth."""
+    eps = epsilon(beta)
+    expected = (allowance <= FAR_LARGER * tol * beta) | (
+        allowance <= FAR_LARGER * ROUNDING_ALLOWANCE * eps * b_size
+    )
+    # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
+    meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
+    # XLA flushes subnormal numbers to zero, so near them a residual is not accurate to ε.
+    meaningless |= (b_size > 0) & (allowance < np.finfo(beta.dtype).tiny)
+    proved = closed & (beta < np.inf) & ~meaningless
+    return first_that_holds(
+        (proved & expected, Status.SOLVED),
+        (proved, Status.SOLVED_TO_ROUNDING),
+        (ending == int(Status.ITERATION_LIMIT), Status.ITERATION_LIMIT),
+        (meaningless, Status.ILL_CONDITIONED),
+        otherwise=ending,
+    )
+
+
+def _is_balanced(imbalance: Array, terms: Array) -> Array:
+    return (abs(imbalance) <= FEASIBILITY_ALLOWANCE * epsilon(imbalance) * terms).all()

@@ -1,1 +1,0 @@
-"""Linear constraints on x: how they are stated, solved and certified."""

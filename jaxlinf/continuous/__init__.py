@@ -1,1 +1,0 @@
-"""The best polynomial on a whole interval."""

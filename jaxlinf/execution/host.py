@@ -1,0 +1,70 @@
+"""Plain calls on a CPU: the same routes, run by NumPy, so that nothing waits for a compiler."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlinf.execution.members import for_one_member, map_arrays, own_parts
+from jaxlinf.execution.progress import Progress
+from jaxlinf.numerics.placement import is_on_one_cpu
+from jaxlinf.numerics.tuning import platform
+from jaxlinf.problem.model import Data
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import Options
+from jaxlinf.routes.pipeline import solve_data
+
+# The host takes fits one after another. These many take under a tenth of a compilation's time.
+MOST_FITS = 128
+
+# Where there is an accelerator, several fits with more observations than this in all go to it.
+MOST_OBSERVATIONS = 2**17
+
+
+def suits_host(leaves: list[Any], options: Options, fits: int, n: int) -> bool:
+    """The route depends on the arguments alone, so that a call always gives the same answer."""
+    return (
+        options.runs_on_host
+        and 0 < fits <= MOST_FITS
+        and all(map(is_on_one_cpu, leaves))
+        and (fits == 1 or fits * n <= MOST_OBSERVATIONS or platform() == "cpu")
+    )
+
+
+@np.errstate(all="ignore")
+def solve_on_host(data: Data, options: Options) -> Solution:
+    """One fit, or one for each column of b. The arrays are NumPy's, and so are the results'."""
+    if data.b.ndim == 1:
+        return solve_data(data, options)
+
+    def column(j: int) -> Solution:
+        weights = (
+            data.weights if data.weights is None or data.weights.ndim == 1 else data.weights[:, j]
+        )
+        init = jax.tree.map(lambda field: field[..., j], options.init)
+        own = data._replace(b=data.b[:, j].copy(), weights=weights)
+        return solve_data(own, dataclasses.replace(options, init=init))
+
+    return _stacked(map(column, range(data.b.shape[1])), axis=-1)
+
+
+def solve_members(
+    data: Data, options: Options, dtype: np.dtype, members: Iterable[int], progress: Progress
+) -> Solution:
+    """The listed members of a batch."""
+    data, options = jax.tree.map(np.asarray, (data, options))
+
+    def solve(member: int) -> Solution:
+        own = map_arrays(data, lambda array: np.asarray(array[member], dtype))
+        arguments = own, map_arrays(options, lambda array: array[member])
+        solution = for_one_member(solve_on_host, arguments)(own_parts(arguments))
+        progress.advance(1)
+        return solution
+
+    return _stacked(map(solve, members), axis=0)
+
+
+def _stacked(solutions: Iterable[Solution], axis: int) -> Solution:
+    return jax.tree.map(lambda *fields: np.stack(fields, axis), *solutions)

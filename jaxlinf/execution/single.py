@@ -1,0 +1,33 @@
+"""One fit, or one for each column of b: on the host, or as a compiled program."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxlinf.execution.host import solve_on_host, suits_host
+from jaxlinf.numerics.placement import home_of
+from jaxlinf.problem.model import Data, for_each_column
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import Options
+from jaxlinf.routes.pipeline import solve_data
+from jaxlinf.routes.warm_start import Earlier
+
+
+def run(data: Data, options: Options) -> Solution:
+    leaves, structure = jax.tree.flatten((data, options))
+    if not suits_host(leaves, options, math.prod(data.b.shape[1:]), len(data.b)):
+        return _compiled(data, options)
+    solution = solve_on_host(*structure.unflatten(map(np.asarray, leaves)))
+    return jax.device_put(solution, home_of(leaves))
+
+
+@jax.jit
+def _compiled(data: Data, options: Options) -> Solution:
+    def one_fit(data: Data, init: Earlier | None) -> Solution:
+        return solve_data(data, dataclasses.replace(options, init=init))
+
+    # Under `jax.disable_jit` NumPy's arrays arrive as they are, perhaps beside JAX's.
+    data, init = jax.tree.map(jax.numpy.asarray, (data, options.init))
+    return for_each_column(one_fit, [data], init)

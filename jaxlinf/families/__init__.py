@@ -1,0 +1,1 @@
+"""Outer loops whose steps are linear fits."""

@@ -1,0 +1,123 @@
+"""Check the constraint keywords of one fit or of a batch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxlinf.execution.members import Each
+from jaxlinf.inputs.arrays import AnyArray, cast, read_unmasked
+from jaxlinf.inputs.options import read_count
+from jaxlinf.inputs.stamps import check_kind, split
+from jaxlinf.interior.predictor_corrector import PredictorCorrector
+from jaxlinf.numerics.precise import Kind
+from jaxlinf.problem.constraints import Constraints, PointConstraint
+from jaxlinf.routes.options import Options
+
+
+@dataclasses.dataclass(frozen=True)
+class ConstraintReader:
+    """For fits of m coefficients. In a batch of `total`, any array may have that leading axis."""
+
+    options: Options
+    m: int
+    dtype: np.dtype
+    total: int | None = None
+    kind: Kind = "numbers"
+
+    def read(
+        self, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any, points: Any = None
+    ) -> Constraints | None:
+        if all(value is None for value in (A_ub, b_ub, A_eq, b_eq, bounds, points)):
+            return None
+        _check_options(self.options)
+        if not isinstance(points, list | tuple):
+            points = () if points is None else (points,)
+        return Constraints(
+            *self._block("ub", A_ub, b_ub),
+            *self._block("eq", A_eq, b_eq),
+            self._bounds(bounds),
+            tuple(map(self._point, points)),
+        )
+
+    def _block(self, suffix: str, A: Any, b: Any) -> tuple[Any, Any]:
+        names = f"A_{suffix}", f"b_{suffix}"
+        if (A is None) != (b is None):
+            raise ValueError(f"{names[0]} and {names[1]} must be given together.")
+        matrix = read_unmasked([] if A is None else A, names[0])
+        rhs = read_unmasked([] if b is None else b, names[1])
+        if matrix.shape == (0,):
+            matrix = matrix.reshape(0, self.m)
+        k = matrix.shape[-2] if matrix.ndim > 1 else 1
+        rhs = rhs.reshape(1) if rhs.ndim == 0 else rhs
+        return self._marked(names[0], matrix, (k, self.m)), self._marked(names[1], rhs, (k,))
+
+    def _bounds(self, bounds: Any) -> Any:
+        if bounds is None:
+            return None
+        if hasattr(bounds, "lb"):  # `scipy.optimize.Bounds`
+            bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+        pairs = read_unmasked(_without_none(bounds), "bounds")
+        if pairs.size == 0 and pairs.ndim < 3:
+            return None
+        if pairs.shape == (2,):
+            pairs = pairs[None]
+        if pairs.shape[-2:] == (1, 2):
+            pairs = pairs.repeat(self.m, -2)
+        return self._marked("bounds", pairs, (self.m, 2), "be one pair (lower, upper), or ")
+
+    def _point(self, given: Any) -> PointConstraint:
+        if not isinstance(given, PointConstraint):
+            raise TypeError(f"constraints must hold jaxlinf.PointConstraint, not {given!r}.")
+        limits = {"lower": given.lower, "upper": given.upper}
+        if (given.equal is None) == all(limit is None for limit in limits.values()):
+            raise ValueError("A PointConstraint needs either equal, or lower or upper or both.")
+        t = read_unmasked(given.t, "A PointConstraint's t", times=True)
+        check_kind(t, self.kind, "A PointConstraint's t")
+        shape = t.shape[-1:]
+        own = self._is_own("A PointConstraint's t", t, shape)
+
+        def limit(name: str, absent: float) -> Any:
+            name = name if given.equal is None else "equal"
+            value = getattr(given, name)
+            name = f"A PointConstraint's {name}"
+            array = read_unmasked(absent if value is None else value, name)
+            return self._marked(name, array, shape if array.ndim else (), "be a number, or ")
+
+        return PointConstraint(
+            Each(split(t, self.dtype)) if own else split(t, self.dtype),
+            lower=limit("lower", -np.inf),
+            upper=limit("upper", np.inf),
+            derivative=read_count(given.derivative, "A PointConstraint's derivative", 0),
+        )
+
+    def _marked(self, name: str, array: AnyArray, shape: tuple[int, ...], other: str = "") -> Any:
+        own, array = self._is_own(name, array, shape, other), cast(array, self.dtype)
+        return Each(array) if own else array
+
+    def _is_own(self, name: str, array: AnyArray, shape: tuple[int, ...], other: str = "") -> bool:
+        shapes = [shape] if self.total is None else [shape, (self.total, *shape)]
+        if array.shape not in shapes:
+            wanted = " or ".join(map(str, shapes))
+            raise ValueError(f"{name} must {other}have shape {wanted}, not {array.shape}.")
+        return array.shape != shape
+
+
+def _check_options(options: Options) -> None:
+    if options.stop_as_paper or not isinstance(options.method, PredictorCorrector | None):
+        name = "A PaperPreset" if options.stop_as_paper else type(options.method).__name__
+        raise ValueError(
+            f"{name} takes no constraints or bounds. Use method='auto' or 'predictor_corrector'."
+        )
+
+
+def _without_none(bounds: Any) -> Any:
+    """None is −inf at the start of a pair, and inf at its end."""
+    if isinstance(bounds, np.ndarray) and bounds.dtype == object:
+        bounds = bounds.tolist()
+    if not isinstance(bounds, list | tuple):
+        return bounds
+    return [
+        (np.inf if place else -np.inf) if item is None else _without_none(item)
+        for place, item in enumerate(bounds)
+    ]

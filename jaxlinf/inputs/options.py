@@ -1,0 +1,134 @@
+"""Check the keywords that every entry point shares."""
+
+import dataclasses
+import math
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlinf.interior.dual_affine import DualAffine
+from jaxlinf.interior.path_following import PathFollowing
+from jaxlinf.interior.predictor_corrector import PredictorCorrector
+from jaxlinf.interior.primal_affine import PrimalAffine
+from jaxlinf.interior.primal_dual import PrimalDual
+from jaxlinf.reference.methods import ColemanLi, Simplex
+from jaxlinf.results.solution import Solution
+from jaxlinf.routes.options import MOST_ITERATIONS, Method, Options
+from jaxlinf.routes.paper import PAPER_METHODS, PaperPreset
+from jaxlinf.routes.warm_start import Earlier
+
+NAMED_METHODS: dict[str, Method | None] = {
+    "auto": None,
+    "primal_affine": PrimalAffine(),
+    "dual_affine": DualAffine(),
+    "primal_dual": PrimalDual(),
+    "predictor_corrector": PredictorCorrector(),
+    "coleman_li": ColemanLi(),
+    "simplex": Simplex(),
+}
+
+LONGEST_HISTORY = 100_000
+
+
+def read_options(
+    method: Any, tol: Any, max_iter: Any, crossover: Any, smoothing: Any, history: Any
+) -> Options:
+    """Check the keywords. Traced values are checked for shape and type only."""
+    crossover, history = read_flag(crossover, "crossover"), read_flag(history, "history")
+    as_paper, given = isinstance(method, PaperPreset), method
+    method = PAPER_METHODS[method.name] if as_paper else _read_method(method)
+    smoothing = _read_smoothing(smoothing)
+    if smoothing is not None and (as_paper or not isinstance(method, PathFollowing | None)):
+        raise ValueError(
+            f"smoothing asks for a point of the central path, which method={given!r} does not "
+            "follow. Use 'auto', 'predictor_corrector' or 'primal_dual'."
+        )
+    if history and method is None:
+        raise ValueError(
+            "history needs a named method: the steps of method='auto' see only a few rows, "
+            "so they have no beta to record."
+        )
+    tol = _read_scalar(tol, "tol", "iuf", "a number")
+    if isinstance(tol, int | float):
+        if not (math.isfinite(tol) and 0 <= tol < 1):
+            raise ValueError(f"tol is a relative gap, and must lie in [0, 1), not {tol}.")
+        tol = float(tol)
+    max_iter = _read_scalar(max_iter, "max_iter", "iu", "an integer")
+    if isinstance(max_iter, int):
+        if max_iter < 0:
+            raise ValueError(f"max_iter must be 0 or more, not {max_iter}.")
+        max_iter = min(max_iter, MOST_ITERATIONS)
+    # Only a history's length makes the program depend on the limit.
+    limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
+    crossover = crossover and not as_paper
+    options = Options(method, crossover, tol, max_iter, smoothing, None, history, limit, as_paper)
+    if options.on_few_rows and (history or smoothing is not None):
+        raise ValueError("history and smoothing need all rows at each step: set working_set=False.")
+    return options
+
+
+def with_init(options: Options, init: Any, shape: tuple[int, ...]) -> Options:
+    """Check `init` against the shape that x will have."""
+    if init is None:
+        return options
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be an earlier Solution or None, not {type(init).__name__}.")
+    if init.x.shape != shape:
+        raise ValueError(f"init.x has shape {init.x.shape}, but this fit's x has shape {shape}.")
+    domain = None if init.polynomial is None else init.polynomial._ends
+    earlier = Earlier(init.x, init.beta, init.dual, init.support, domain, init._basis)
+    return dataclasses.replace(options, init=earlier)
+
+
+def read_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def read_count(value: Any, name: str, least: int) -> int:
+    """An integer that shapes the program."""
+    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, and static under jit, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be {least} or more, not {value}.")
+    return operator.index(value)
+
+
+def _read_method(method: Any) -> Method | None:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in NAMED_METHODS:
+        return NAMED_METHODS[method]
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
+        f"method must be one of {', '.join(map(repr, NAMED_METHODS))}, or an object such as "
+        f"jaxlinf.PrimalDual(tau=0.9), not {method!r}."
+    )
+
+
+def _read_smoothing(smoothing: Any) -> Any:
+    smoothing = _read_scalar(smoothing, "smoothing", "iuf", "a number")
+    if not isinstance(smoothing, int | float):
+        return smoothing
+    if not 0 < smoothing < math.inf:
+        raise ValueError(
+            f"smoothing must be a positive gap in the units of b, or None for the exact fit, "
+            f"not {smoothing}."
+        )
+    return float(smoothing)
+
+
+def _read_scalar(value: Any, name: str, kinds: str, description: str) -> Any:
+    """None, a Python number, or a traced scalar."""
+    if value is None:
+        return None
+    traced = isinstance(value, jax.core.Tracer)
+    array = value if traced else np.asarray(value)
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must be {description} or None, not {value!r}.")
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, not an array of shape {array.shape}.")
+    return value if traced else array.item()

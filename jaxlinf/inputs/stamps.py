@@ -1,0 +1,78 @@
+"""Split numbers, dates and durations into floats that keep all their digits."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlinf.inputs.arrays import AnyArray, cast, off_device
+from jaxlinf.numerics.precise import Kind, Precise
+
+
+def kind_of(array: AnyArray) -> Kind:
+    kinds: dict[str, Kind] = {"M": "dates", "m": "durations"}
+    return kinds.get(array.dtype.kind, "numbers")
+
+
+def check_kind(points: AnyArray, kind: Kind, name: str) -> None:
+    if kind_of(points) != kind:
+        raise TypeError(f"{name} holds {kind_of(points)}, but the fit's abscissae are {kind}.")
+
+
+def split(array: AnyArray, dtype: np.dtype) -> Precise:
+    """The array in the given dtype, with nothing lost."""
+    array = off_device(array) if array.dtype.kind in "iu" else array
+    if not would_round(array, dtype):
+        return Precise(cast(array, dtype))
+    if isinstance(array, Array):
+        return _split_integers(array, dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        high, low = _two_doubles(np.asarray(array))
+        lead = np.asarray(high + low, dtype)
+        left = np.where(np.isfinite(lead), (high - lead) + low, 0)
+        # On this grid the second terms of neighbouring values subtract without rounding.
+        spacing = np.nan_to_num(np.abs(np.spacing(lead))).astype(np.float64)
+        grid = np.maximum(4 * float(np.finfo(dtype).eps) * spacing, np.finfo(np.float64).tiny)
+        second = np.round(left / grid) * grid
+    return Precise(cast(lead, dtype), cast(np.stack([second, left - second], -1), dtype))
+
+
+def would_round(array: AnyArray, dtype: np.dtype) -> bool:
+    """Whether a cast may lose digits. JAX's floats are never wider than the fit."""
+    if isinstance(array, Array):
+        return array.dtype.kind in "iu" and array.dtype.itemsize >= dtype.itemsize
+    if array.dtype.kind in "iu":
+        largest = max(int(array.max(initial=0)), -int(array.min(initial=0)))
+        return largest > 2 ** (np.finfo(dtype).nmant + 1)
+    return array.dtype.kind in "Mm" or array.dtype.itemsize > dtype.itemsize
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split_integers(array: Array, dtype: np.dtype) -> Precise:
+    """The same for JAX's integers, which may be traced."""
+
+    def less(whole: Array, part: Array) -> Array:
+        difference = whole - part.astype(whole.dtype)
+        return lax.bitcast_convert_type(difference, np.dtype(f"i{whole.dtype.itemsize}"))
+
+    lead = array.astype(dtype)
+    left, size = less(array, lead), jnp.maximum(jnp.abs(lead), 1)
+    grid = 4 * float(np.finfo(dtype).eps) * (jnp.nextafter(size, jnp.inf) - size)
+    grid = jnp.maximum(grid, 1)
+    second = jnp.round(left.astype(dtype) / grid) * grid
+    return Precise(lead, jnp.stack([second, less(left, second).astype(dtype)], -1))
+
+
+def _two_doubles(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two float64 arrays that add up to this one."""
+    if array.dtype.kind in "Mm":
+        whole = array.astype(f"{array.dtype.kind}8[s]")
+        seconds = np.where(np.isnat(array), np.nan, whole.astype(np.int64))
+        return seconds, (array - whole) / np.timedelta64(1, "s")
+    if array.dtype.kind in "iu":
+        low = array % 2**11  # What is left fits in the 53 bits of a float64.
+        return (array - low).astype(np.float64), low.astype(np.float64)
+    high = array.astype(np.float64)
+    return high, np.where(np.isfinite(high), array - high, 0).astype(np.float64)

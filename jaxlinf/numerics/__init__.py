@@ -1,0 +1,1 @@
+"""Arithmetic, control flow and LAPACK, for NumPy and JAX arrays alike."""

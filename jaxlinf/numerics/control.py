@@ -1,0 +1,89 @@
+"""Branches and loops: Python's on the host, and otherwise forms that are safe under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlinf.numerics.arrays import HOST_TYPES, on_host
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees of one structure, by one condition."""
+    if isinstance(condition, HOST_TYPES):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def possibly(condition: Any) -> bool:
+    """Guards work that changes nothing unless the condition holds. Only the host can skip it."""
+    return not isinstance(condition, HOST_TYPES) or bool(condition)
+
+
+def loop(step: Callable[[Any], Any], state: Tree) -> Tree:
+    """Step while the state's field `going` holds.
+
+    Under `vmap`, JAX evaluates a loop's condition twice: to go on, and to choose the members that
+    move. XLA may round the two differently, and a member at the threshold then holds the loop open
+    for ever without moving. So the condition is evaluated once, by the step, and carried.
+    """
+    latest: Any = state
+    if not on_host(latest.going):
+        return lax.while_loop(lambda state: state.going, step, latest)
+    while latest.going:
+        latest = step(latest)
+    return latest
+
+
+def repeat_while(
+    condition: Callable[[Tree], Array], step: Callable[[Tree], Tree], value: Tree
+) -> Tree:
+    """`loop` with the condition apart from the state, for the methods that always run compiled."""
+
+    def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        value = step(carry[1])
+        return condition(value), value
+
+    return lax.while_loop(lambda carry: carry[0], trip, (condition(value), value))[1]
+
+
+def repeat(count: Any, step: Callable[[Any, Tree], Tree], value: Tree, like: Array) -> Tree:
+    """`value = step(j, value)` for each j below the count, on arrays of the kind of `like`."""
+    if not on_host(like):
+        return lax.fori_loop(np.uint32(0), jnp.uint32(count), step, value)
+    for j in range(count):
+        value = step(j, value)
+    return value
+
+
+def scan(step: Callable[[Any, Any], Any], carry: Any, items: Array, **options: Any) -> Any:
+    """`lax.scan` over one array, for a step that puts out one array or None."""
+    if not on_host(items):
+        return lax.scan(step, carry, items, **options)
+    outputs = []
+    for item in items:
+        carry, output = step(carry, item)
+        outputs.append(output)
+    return carry, None if outputs[0] is None else np.array(outputs)
+
+
+def update_if(condition: Array, update: Callable[..., Tree], value: Tree, *inputs: Any) -> Tree:
+    """`update(value, *inputs)` where the condition holds, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This loop makes no trip unless some member
+    of the batch needs it. XLA may move work on closed-over arrays out of a loop, and so do it
+    every time; work on `inputs` it cannot move.
+    """
+    if on_host(condition):
+        return update(value, *inputs) if condition else value
+
+    def trip(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        pending, pinned = lax.optimization_barrier((carry[0], inputs))
+        return jnp.zeros_like(pending), update(carry[1], *pinned)
+
+    return lax.while_loop(lambda carry: carry[0], trip, (condition, value))[1]

@@ -1,0 +1,122 @@
+"""Fast argmaxes: the position rides in the low bits of the value, under one integer maximum.
+
+On a CPU, XLA does not vectorise `argmax`, and splits a reduction of one operand into several
+kernels. An integer reduction of several operands it vectorises, and fuses with the work that feeds
+it. The price is that values which differ only in those low bits count as tied. NumPy needs no
+such trick.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlinf.numerics.arithmetic import fold
+
+
+def block_extremes(values: Array, level: Array | float) -> tuple[Array, tuple[Array, Array]]:
+    """For each row: the exact largest magnitude, and the places of its maximum and its minimum.
+
+    Values are told apart most finely where their magnitude is near `level`. NaN is largest.
+    """
+    length, position = values.shape[-1], _positions(values)
+    largest, above, below = _maxima(
+        _bits(values) & np.iinfo(position.dtype).max,
+        _pack(values - level, position, length),
+        _pack(-values - level, position, length),
+    )
+    magnitude = lax.bitcast_convert_type(largest, values.dtype)
+    return magnitude, (_unpack(above, length), _unpack(below, length))
+
+
+def rough_block_extremes(values: Array) -> tuple[Array, Array]:
+    """The places of `block_extremes` alone, for a level of 0, in a third of the operations."""
+    length = values.shape[-1]
+    keys = _pack(values, _positions(values), length)
+    limits, integer = np.iinfo(keys.dtype), keys.dtype.type
+    above, below = lax.reduce(
+        (keys, keys),
+        (integer(limits.min), integer(limits.max)),
+        lambda left, right: (lax.max(left[0], right[0]), lax.min(left[1], right[1])),
+        (1,),
+    )
+    return _unpack(above, length), _unpack(below, length)
+
+
+def largest(scores: Array) -> tuple[Array, Array]:
+    """The place of the largest score, and that score but for its last few bits."""
+    if isinstance(scores, np.ndarray):
+        place = scores.argmax()
+        return place, scores[place]
+    key = _maximum(_pack(scores, _positions(scores), len(scores)))
+    score = _in_order(key) & ~_low_bits(len(scores))
+    # Indexing by an unsigned place spares the test for a negative one.
+    place = (key & _low_bits(len(scores))).astype(jnp.uint32)
+    return place, lax.bitcast_convert_type(score, scores.dtype)
+
+
+def argmax_of_lanes(scores: Array) -> Array:
+    """The place of the largest score along a short first axis."""
+    places = lax.broadcasted_iota(_bits(scores).dtype, scores.shape, 0)
+    return fold(lax.max, _pack(scores, places, len(scores))) & _low_bits(len(scores))
+
+
+def largest_magnitude(values: Array) -> Array:
+    """The largest magnitude along the last axis. NaN is largest."""
+    if isinstance(values, np.ndarray):
+        return abs(values).max(-1)
+    bits = _bits(values)
+    return lax.bitcast_convert_type(_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
+
+
+def largest_signed(values: Array, level: Array) -> Array:
+    """A key for the place and the sign of the largest magnitude, finest near `level`."""
+    position = _positions(values)
+    code = position | (values < 0).astype(position.dtype) * (_low_bits(len(values)) + 1)
+    return _maximum(_pack(jnp.abs(values) - level, code, 2 * len(values)))
+
+
+def unpack_signed(key: Array, length: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """The place and the sign in a key of `largest_signed`."""
+    place = _unpack(key, length)
+    return place, jnp.where(_unpack(key, 2 * length) == place, 1, -1).astype(dtype)
+
+
+def _bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def _positions(values: Array) -> Array:
+    return lax.broadcasted_iota(_bits(values).dtype, values.shape, values.ndim - 1)
+
+
+def _low_bits(count: int) -> int:
+    return (1 << (count - 1).bit_length()) - 1
+
+
+def _in_order(bits: Array) -> Array:
+    """The bits of negative floats run in reverse order. This turns them round, or back."""
+    limits = np.iinfo(bits.dtype)
+    return bits ^ ((bits >> (limits.bits - 1)) & limits.max)
+
+
+def _pack(scores: Array, code: Array, count: int) -> Array:
+    return (_in_order(_bits(scores)) & ~_low_bits(count)) | code
+
+
+def _unpack(key: Array, count: int) -> Array:
+    return (key & _low_bits(count)).astype(jnp.int32)
+
+
+def _maxima(*operands: Array) -> tuple[Array, ...]:
+    integer = operands[0].dtype
+    return lax.reduce(
+        operands,
+        (integer.type(np.iinfo(integer).min),) * len(operands),
+        lambda left, right: tuple(map(lax.max, left, right)),
+        (operands[0].ndim - 1,),
+    )
+
+
+def _maximum(keys: Array) -> Array:
+    # Both results are used, or XLA would drop the second operand and split the reduction.
+    return lax.max(*_maxima(keys, keys))

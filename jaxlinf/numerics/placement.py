@@ -1,0 +1,42 @@
+"""Carry concrete arrays from a CPU device to NumPy, and results back. Neither move compiles."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlinf.numerics.arrays import HOST_TYPES
+
+
+def is_on_one_cpu(value: Any) -> bool:
+    """Whether NumPy can read the value where it lies."""
+    if isinstance(value, HOST_TYPES):
+        return True
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, Array):
+        return False
+    devices = value.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
+def home_of(leaves: list[Any]) -> Any:
+    """The device that one of these concrete arrays is committed to. None is JAX's default."""
+    committed = (leaf for leaf in leaves if getattr(leaf, "committed", False))
+    return next((next(iter(leaf.devices())) for leaf in committed), None)
+
+
+def without_compiling(function: Callable[..., Any], *arguments: Any, compiled: Any = None) -> Any:
+    """Call a function of either kind of array: in NumPy if it can be, with JAX arrays as results.
+
+    `compiled` takes its place for other arguments. NumPy arguments alone give NumPy results, unless
+    `compiled` is given.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if not all(map(is_on_one_cpu, leaves)):
+        return (compiled or function)(*arguments)
+    with np.errstate(all="ignore"):
+        results = function(*structure.unflatten(map(np.asarray, leaves)))
+    if compiled is None and all(isinstance(leaf, HOST_TYPES) for leaf in leaves):
+        return results
+    return jax.device_put(results, home_of(leaves))

@@ -1,0 +1,119 @@
+"""Reveal the rank of A, and the coordinates in which its columns are orthogonal."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.designs.blocks import reduce_blocks, triangle_of
+from jaxlinf.designs.design import Design
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import epsilon, matmul, ratio
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import loop, select
+
+# In units of ε. A direction whose singular value is smaller than this, relative to the largest
+# with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
+RANK_THRESHOLD = 32
+
+# A second factorisation leaves less noise. A direction that it confirms must not be dropped, or a
+# worse fit would pass for the best.
+REFINED_RANK_THRESHOLD = 8
+
+# With no more rows, rounding in the factorisation stays far below the first threshold.
+MOST_ROWS_FOR_ONE_PASS = 128
+
+
+class Frame(NamedTuple):
+    """Coordinates x̂ = axes · x, in which A's columns are orthogonal.
+
+    The last directions, from the rank on, are A's null space.
+    """
+
+    axes: Array
+    directions: Array  # The inverse of `axes`.
+    singular: Array  # The root mean square of A times each direction. 0 past the rank.
+    column_size: Array  # The largest magnitude in each column of A, or inf if it holds NaN.
+
+    @property
+    def finite(self) -> Array:
+        """If not, the rest means nothing."""
+        return (self.column_size < np.inf).all()
+
+    def only_if(self, finite: Array) -> "Frame":
+        """Record whether the rest of a problem is free of NaN and inf."""
+        return self._replace(
+            column_size=select(finite, self.column_size, self.column_size + np.inf)
+        )
+
+    @property
+    def rank(self) -> Array:
+        return (self.singular > 0).sum(dtype=np.int32)
+
+    @property
+    def transform(self) -> Array:
+        """A times this has columns of mean square 1, and zero columns past the rank."""
+        return ratio(self.directions, self.singular)
+
+    @property
+    def inverse(self) -> Array:
+        """Undoes `transform` on its nonzero columns."""
+        return self.singular[:, None] * self.axes
+
+
+class _Pass(NamedTuple):
+    rotation: Array
+    singular: Array
+    length: Array  # Of each column, once it is divided by its size.
+    is_first: Array
+    going: Array
+
+
+def scaling_frame(column_size: Array) -> Frame:
+    """Stands in until A is factored: it only removes the columns' units, and assumes full rank."""
+    xp, unit = namespace(column_size), column_size + (column_size == 0)
+    identity = xp.eye(len(unit), dtype=unit.dtype)
+    return Frame(identity * unit, identity / unit, xp.ones(len(unit), unit.dtype), column_size)
+
+
+def orthogonal_frame(design: Design) -> Frame:
+    """Find the frame from a QR factorisation of A and the singular values of its triangle.
+
+    Rounding in the factorisation grows with the rows where entries repeat, as in an intercept and a
+    full set of dummies, and can pass for a weak direction. If there is one, a second pass factors A
+    in the coordinates of the first, where the rounding is relative to that direction.
+    """
+    column_size, (n, m) = _column_sizes(design), design.shape
+    xp, eps, unit = namespace(column_size), epsilon(column_size), column_size + (column_size == 0)
+
+    def factor(old: _Pass) -> _Pass:
+        # Two divisions, so that no square of a user's number is formed.
+        triangle = triangle_of(design, lambda rows: matmul(rows / unit / old.length, old.rotation))
+        length = xp.sqrt((triangle**2).sum(0))
+        length = xp.where(old.is_first & (length > 0), length, 1)
+        _, singular, rotation = lapack.svd(triangle / length)
+        threshold = xp.where(old.is_first, RANK_THRESHOLD, REFINED_RANK_THRESHOLD)
+        singular = xp.where(singular / (eps * singular[0]) > threshold, singular, 0)
+        doubtful = ((singular > 0) & (singular < eps**0.5 * singular[0])).any()
+        again = doubtful & old.is_first & (n > MOST_ROWS_FOR_ONE_PASS)
+        rotation = matmul(old.rotation, rotation.T)
+        return _Pass(rotation, singular, old.length * length, xp.bool_(False), again)
+
+    ones, yes = xp.ones_like(unit), xp.bool_(True)
+    last = loop(factor, _Pass(xp.eye(m, dtype=unit.dtype), ones, ones, yes, yes))
+    root_mean_square = unit * (last.length / n**0.5)
+    # A zero column gets exactly 0, and not the rounding of the other directions.
+    rotation = xp.where((column_size == 0)[:, None] & (last.singular > 0), 0, last.rotation)
+    return Frame(
+        rotation.T * root_mean_square,
+        rotation / root_mean_square[:, None],
+        last.singular,
+        column_size,
+    )
+
+
+def _column_sizes(design: Design) -> Array:
+    def of_block(rows: Array) -> Array:
+        return namespace(rows).where(rows != rows, np.inf, abs(rows)).max(0)
+
+    return reduce_blocks(design, of_block, lambda sizes: sizes.max(0))

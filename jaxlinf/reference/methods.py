@@ -1,0 +1,136 @@
+"""The NumPy methods as `fit` sees them: their parameters, and the call that runs them."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlinf.certificate.bounds import WARM_STEPS, Bounds, Guess, Limits, Run
+from jaxlinf.numerics.arrays import on_host
+from jaxlinf.problem.problem import Problem
+from jaxlinf.reference import coleman_li, simplex
+from jaxlinf.reference.driver import Outcome, follow
+from jaxlinf.results.history import History
+from jaxlinf.results.status import Status
+
+# Steps of Coleman and Li's method in a row that may fail to improve either bound.
+PATIENCE = 8
+
+
+class NumpyMethod(abc.ABC):
+    """A sequential method. It runs on the host in float64, on the stored matrix."""
+
+    @abc.abstractmethod
+    def _solve(
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
+    ) -> Outcome:
+        """Run on a conditioned problem of full rank."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplex(NumpyMethod):
+    """Barrodale and Phillips's simplex method. It goes to the optimal vertex whatever `tol` is."""
+
+    def _solve(
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
+    ) -> Outcome:
+        iterates = simplex.iterates(A, b, None if guess is None else np.asarray(guess.dual))
+        return follow(iterates, 0.0, rounding, max_iter, patience=math.inf)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ColemanLi(NumpyMethod):
+    """Coleman and Li's method, which converges superlinearly at the end.
+
+    Attributes:
+        first_break_point: Near the solution, end the line search at its first break point, as the
+            paper does. That bounds the cost of a step, and takes more steps.
+    """
+
+    first_break_point: bool = False
+
+    def _solve(
+        self,
+        A: np.ndarray,
+        b: np.ndarray,
+        tol: float,
+        rounding: float,
+        max_iter: int,
+        guess: Guess | None,
+    ) -> Outcome:
+        cold = coleman_li.iterates(A, b, self.first_break_point)
+        if guess is None:
+            return follow(cold, tol, rounding, max_iter, PATIENCE)
+        iterates = coleman_li.iterates(A, b, self.first_break_point, guess)  # type: ignore[arg-type]
+        warm = follow(iterates, tol, rounding, min(max_iter, WARM_STEPS), PATIENCE)
+        if warm.upper - warm.lower <= tol * warm.upper + rounding or len(warm.bounds) > max_iter:
+            return warm
+        again = follow(cold, tol, rounding, max_iter - len(warm.bounds) + 1, PATIENCE)
+        best = Bounds(*warm[:4]).merged(Bounds(*again[:4]))  # type: ignore[arg-type]
+        return Outcome(*best, again.cut_short, warm.bounds[:-1] + again.bounds)  # type: ignore[arg-type]
+
+
+def run_in_numpy(
+    method: NumpyMethod,
+    problem: Problem,
+    limits: Limits,
+    history: History | None,
+    guess: Guess | None,
+) -> Run:
+    """Compiled code calls back. Under `vmap` the members of a batch run one after another."""
+    matrix, b, count = problem.design.stored(), problem.b, np.int32(0)
+    template: Any = Run(Bounds(matrix[0], b[0], b, b[0]), count, count, history)  # type: ignore[arg-type]
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), template)
+    solve = functools.partial(_on_host, method, shapes)
+    if on_host(b):
+        return solve(matrix, b, limits, guess)
+    return jax.pure_callback(solve, shapes, matrix, b, limits, guess, vmap_method="sequential")
+
+
+def _on_host(
+    method: NumpyMethod,
+    shapes: Run,
+    A: np.ndarray,
+    b: np.ndarray,
+    limits: Limits,
+    guess: Guess | None,
+) -> Run:
+    A, b = np.asarray(A, float), np.asarray(b, float)
+    if not (np.isfinite(A).all() and np.isfinite(b).all()):
+        # LAPACK may raise on NaN, and a callback must not. The certificate reports the NaN.
+        A, b = np.zeros_like(A), np.zeros_like(b)
+    used = A.any(0)  # Conditioning has zeroed the columns past the rank.
+    tol, rounding, max_iter = map(np.asarray, limits)
+    guess = jax.tree.map(lambda part: np.asarray(part, float), guess)
+    guess = guess._replace(x=guess.x[used]) if guess and guess.doubt < 1 else None
+    with np.errstate(all="ignore"):
+        outcome = method._solve(A[:, used], b, float(tol), float(rounding), int(max_iter), guess)
+    x = np.zeros(A.shape[1])
+    x[used] = outcome.x
+
+    history = None
+    if shapes.history is not None:
+        table = np.full((len(shapes.history.beta), 2), np.nan)
+        table[: len(outcome.bounds)] = outcome.bounds[: len(table)]
+        history = table[:, 0], table[:, 1]
+    ending = Status.ITERATION_LIMIT if outcome.cut_short else Status.STALLED
+    values = x, outcome.upper, outcome.dual, outcome.lower, len(outcome.bounds) - 1, ending, history
+    wanted, structure = jax.tree.flatten(shapes)
+    pairs = zip(jax.tree.leaves(values), wanted, strict=True)
+    return jax.tree.unflatten(structure, [np.asarray(value, like.dtype) for value, like in pairs])

@@ -1,0 +1,85 @@
+"""How a fit ended, as a number and in words."""
+
+import enum
+from typing import Any
+
+from jax import Array
+
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import possibly, select
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. The first two and `BELOW_ROUNDING` count as success."""
+
+    SOLVED = 0
+    SOLVED_TO_ROUNDING = 1
+    ITERATION_LIMIT = 2
+    STALLED = 3
+    ILL_CONDITIONED = 4
+    NON_FINITE = 5
+    NEGATIVE_WEIGHT = 6
+    STOPPED_BY_PAPER_RULE = 7
+    INVALID_SMOOTHING = 8
+    INFEASIBLE = 9
+    BELOW_ROUNDING = 10
+
+
+MESSAGES = {
+    Status.SOLVED: "Solved: the gap between beta and the lower bound is closed.",
+    Status.SOLVED_TO_ROUNDING: (
+        "Solved as far as rounding allows: A is ill-conditioned, so evaluating the residual costs "
+        "more than tol. For more digits, centre the variables or use a better-conditioned basis."
+    ),
+    Status.ITERATION_LIMIT: (
+        "The iteration limit was reached before the gap closed. x is the best so far, and the "
+        "optimum lies between lower_bound and beta. Raise max_iter or loosen tol. With "
+        "constraints, x may not satisfy them yet, and then only lower_bound holds."
+    ),
+    Status.STALLED: (
+        "The method stopped making progress before the gap closed. x is the best so far, and the "
+        "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
+        "basis='chebyshev'), loosen tol, or raise smoothing or samples where they apply. With "
+        "constraints, x may not satisfy them, and then only lower_bound holds."
+    ),
+    Status.ILL_CONDITIONED: (
+        "No fit could be certified: the columns are too close to dependent for this method and "
+        "precision, or the numbers are near the ends of its range. Use float64, rescale, drop "
+        "nearly dependent columns, or use a better-conditioned basis: with polyfit, "
+        "basis='chebyshev' or a lower degree."
+    ),
+    Status.NON_FINITE: (
+        "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
+        "weight 0. With approximate, f and the weight must be finite on the whole interval, and a "
+        "relative error needs an f without zeros."
+    ),
+    Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
+    Status.STOPPED_BY_PAPER_RULE: (
+        "The paper's stopping rule ended the run before the gap closed. The optimum lies between "
+        "lower_bound and beta. For a certified fit, name the method without PaperPreset."
+    ),
+    Status.INVALID_SMOOTHING: (
+        "smoothing is 0, negative, NaN or inf in the precision of the fit. It must be a positive "
+        "gap in the units of b, or None for the exact fit."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: no x satisfies them all. Loosen or remove some."
+    ),
+    Status.BELOW_ROUNDING: (
+        "Solved, and the optimum is below rounding: the polynomial matches f as closely as this "
+        "precision can show, so beta measures rounding. A lower degree may do as well."
+    ),
+}
+
+
+def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The status of the first case whose condition is true."""
+    status = namespace(otherwise).int32(otherwise)
+    for holds, value in reversed(cases):
+        if possibly(holds):
+            status = select(holds, namespace(value).int32(value), status)
+    return status
+
+
+def is_success(status: Array) -> Array:
+    return (status <= int(Status.SOLVED_TO_ROUNDING)) | (status == int(Status.BELOW_ROUNDING))

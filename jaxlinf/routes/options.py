@@ -1,0 +1,79 @@
+"""The options that every entry point shares."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlinf.interior.method import InteriorMethod
+from jaxlinf.numerics.arithmetic import epsilon
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.reference.methods import NumpyMethod
+from jaxlinf.results.history import History
+
+Method = InteriorMethod | NumpyMethod
+
+# By the bytes of a float.
+DEFAULT_TOL = {8: 1e-9, 4: 1e-4}
+
+# The simplex method's default limit is this for each row of its basis.
+DEFAULT_MAX_ITER = 200
+MOST_ITERATIONS = 2**31 - 1
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The static fields shape the program, and the rest is data. A method of None is "auto"."""
+
+    method: Method | None = dataclasses.field(metadata=STATIC)
+    crossover: bool = dataclasses.field(metadata=STATIC)
+    tol: Any
+    max_iter: Any
+    smoothing: Any
+    init: Any = None
+    history: bool = dataclasses.field(default=False, metadata=STATIC)
+    history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
+    stop_as_paper: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether the route is that of "auto" to a vertex."""
+        return self.method is None and self.smoothing is None
+
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether the route can. The interior-point methods are always compiled."""
+        return self.is_auto or isinstance(self.method, NumpyMethod)
+
+    @property
+    def on_few_rows(self) -> bool:
+        return getattr(self.method, "working_set", False)
+
+    def limit(self, default: int) -> Array | int:
+        return default if self.max_iter is None else self.max_iter
+
+    def blank_history(self, default_limit: int, like: Array) -> History | None:
+        """Room for the start and for each iteration, if a history is asked for."""
+        longest = default_limit if self.history_limit is None else self.history_limit
+        blank = namespace(like).full(longest + 1, np.nan, like.dtype)
+        return History(blank, blank) if self.history else None
+
+    def method_tol(self, like: Array) -> Array:
+        """The gap at which a named method stops: by default the paper's √ε."""
+        default = epsilon(like) ** 0.5
+        # Ties can defeat a crossover in float32, and the method's own answer must then do.
+        return self._tol(min(default, DEFAULT_TOL[4]) if self.crossover else default, like)
+
+    def final_tol(self, like: Array) -> Array:
+        """The gap that the certificate asks for."""
+        if not self.crossover:
+            return self.method_tol(like)
+        return self._tol(DEFAULT_TOL[like.dtype.itemsize], like)
+
+    def _tol(self, default: float, like: Array) -> Array:
+        return namespace(like).asarray(default if self.tol is None else self.tol, like.dtype)[()]

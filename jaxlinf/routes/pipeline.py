@@ -1,0 +1,155 @@
+"""One fit, from checked arrays of either kind to its solution: weigh, solve, and report."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlinf.certificate.optimum import Proposal, Verdict, certify
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.numerics.arithmetic import LONGEST_FUSED_SUM
+from jaxlinf.numerics.arrays import namespace, on_host, take_rows
+from jaxlinf.numerics.control import possibly, select
+from jaxlinf.problem.abscissae import Abscissae
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.model import Data
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.region import region_of
+from jaxlinf.problem.sweep import first_rows
+from jaxlinf.results.multipliers import Multipliers
+from jaxlinf.results.solution import Solution
+from jaxlinf.results.status import Status, first_that_holds
+from jaxlinf.routes.auto import frame_of, solve_auto, trusted
+from jaxlinf.routes.central import solve_smooth
+from jaxlinf.routes.few_rows import solve_on_few_rows
+from jaxlinf.routes.named import solve_named
+from jaxlinf.routes.options import MOST_ITERATIONS, Options
+from jaxlinf.routes.polynomials import basis_is_defeated, polynomial_of
+from jaxlinf.routes.warm_start import Hint, hint_from
+from jaxlinf.vertex.lanes import nearly_exact
+
+Refusal = tuple[Array, Status]
+
+
+def solve_data(data: Data, options: Options, frame: Frame | None = None) -> Solution:
+    """`frame` is that of the weighted A, if a batch that shares it has factored it already."""
+    problem, refusals = _weighed(data, options)
+    if data.constraints is not None:
+        problem, frame, refusal = _constrained(data, problem, frame_of(problem, frame))
+        refusals += refusal
+    elif frame is not None or not (options.is_auto or options.on_few_rows):
+        frame = frame_of(problem, frame)
+    hint = options.init and hint_from(options.init, data, problem)
+
+    if options.is_auto:
+        rows, favoured = hint or Hint(first_rows(problem), None)
+        limit = options.limit(MOST_ITERATIONS)
+        limit = limit if frame is None else namespace(rows).where(frame.finite, limit, 0)
+        verdict = solve_auto(problem, frame, rows, favoured, options.final_tol(problem.b), limit)
+    elif options.on_few_rows:
+        verdict = solve_on_few_rows(problem, frame, hint, options)
+    elif options.smoothing is not None:
+        verdict = solve_smooth(problem, frame, hint, data.weights, options)  # type: ignore[arg-type]
+    else:
+        verdict = solve_named(problem, frame, hint, options)  # type: ignore[arg-type]
+    return _report(verdict, data, problem, refusals)
+
+
+def judge_lane(data: Data, options: Options, vertex: Proposal) -> Solution:
+    """The result of a vertex from `vertices_in_lanes`: solved, or else to be fitted afresh."""
+    problem, refusals = _weighed(data, options)
+    tol = jax.numpy.minimum(options.final_tol(problem.b), nearly_exact(problem.b))
+    return _report(trusted(certify(problem, None, vertex, tol)), data, problem, refusals)
+
+
+def _weighed(data: Data, options: Options) -> tuple[Problem, list[Refusal]]:
+    """The weighted rows, and the conditions under which no fit is made."""
+    problem, xp, refusals = data.problem(), namespace(data.b), []
+    if data.weights is not None:
+        refusals.append(((data.weights < 0).any(), Status.NEGATIVE_WEIGHT))
+    if options.smoothing is not None:
+        gap = xp.asarray(options.smoothing, data.b.dtype)
+        refusals.append((~((gap > 0) & (gap < np.inf)), Status.INVALID_SMOOTHING))
+    if isinstance(data.model, Abscissae) and data.model.form.degree == 0:
+        # A constant does not look at t, but a missing t must be reported at any degree.
+        refusals.append((~xp.isfinite(data.model.points(data.weights)).all(), Status.NON_FINITE))
+    for holds, _ in refusals:
+        # NaN ends every loop at once, so a refused member does not hold up its batch.
+        if possibly(holds):
+            problem = problem._replace(b=xp.where(holds, np.nan, problem.b))
+    return problem, refusals
+
+
+def _constrained(
+    data: Data, problem: Problem, frame: Frame
+) -> tuple[Problem, Frame, list[Refusal]]:
+    assert data.constraints is not None
+    xp, sides = namespace(problem.b), data.sides()
+    region = region_of(sides, data.constraints.bounds, frame.column_size, problem.b)
+    known = (
+        xp.isfinite(region.sides.matrix).all(1) & ~xp.isnan(sides.lower) & ~xp.isnan(sides.upper)
+    )
+    empty = (sides.lower > sides.upper) | (sides.lower == np.inf) | (sides.upper == -np.inf)
+    finite = frame.finite & known.all()
+    refusals = [(~finite, Status.NON_FINITE), (empty.any(), Status.INFEASIBLE)]
+    return problem._replace(region=region), frame.only_if(finite & ~empty.any()), refusals
+
+
+def _report(verdict: Verdict, data: Data, problem: Problem, refusals: list[Refusal]) -> Solution:
+    xp, n, status = namespace(verdict.x), len(problem.b), verdict.status
+    no_fit = (status == int(Status.NON_FINITE)) | (status == int(Status.INFEASIBLE))
+    if isinstance(data.model, Abscissae):
+        defeated = basis_is_defeated(verdict, data.model, problem.b, data.weights)
+        refusals = [*refusals, (defeated, Status.ILL_CONDITIONED)]
+    if possibly(no_fit):
+        nan, zero = (lambda part: part * np.nan), xp.zeros_like
+        nothing = verdict._replace(
+            x=nan(verdict.x),
+            beta=nan(verdict.beta),
+            lower_bound=nan(verdict.beta),
+            dual=zero(verdict.dual),
+            support=zero(verdict.support) + NO_ROW,
+            rank=zero(verdict.rank),
+            iterations=zero(verdict.iterations),
+            history=jax.tree.map(nan, verdict.history),
+        )
+        verdict = select(no_fit, nothing, verdict)
+    dual, multipliers = verdict.on_all_rows(n).dual, None
+    if problem.design.shards > 1:  # This tells the compiler to lay λ out as it does b.
+        dual = xp.where(xp.isnan(problem.b), 0, dual)
+    if data.constraints is not None and problem.region is not None:
+        nu = xp.where(no_fit, 0, verdict.nu / problem.region.row_size)  # type: ignore[operator]
+        multipliers = Multipliers(**data.constraints.dealt_out(nu, nu > 0))
+    return Solution(
+        x=verdict.x,
+        beta=verdict.beta,
+        lower_bound=verdict.lower_bound,
+        dual=dual,
+        support=_tidy_support(verdict.support, n, data.weights),
+        rank=verdict.rank,
+        status=first_that_holds(*refusals, otherwise=status),
+        iterations=verdict.iterations,
+        polynomial=polynomial_of(data, verdict.x),
+        history=verdict.history,
+        multipliers=multipliers,
+        _basis=None if verdict.basis is None else verdict.basis.astype(np.int32),
+    )
+
+
+def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:
+    """Each row once, ascending, with the padding last.
+
+    An exact fit has spare slots, which a repeated row or a row of weight 0 may fill.
+    """
+    xp, places = namespace(support), np.arange(len(support))
+    spare = (support == NO_ROW) | ((support[:, None] == support) & (places < places[:, None])).any(
+        1
+    )
+    if weights is not None:
+        spare |= take_rows(weights, support) == 0
+    values = xp.where(spare, n + places.astype(np.int32), support)
+    if on_host(values) or len(values) > LONGEST_FUSED_SUM:
+        ordered = xp.sort(values)
+    else:  # Under `vmap`, counting is several times faster on a short array than XLA's sort.
+        rank = (values < values[:, None]).sum(1)
+        ordered = xp.where(rank == places[:, None], values, 0).sum(1, dtype=values.dtype)
+    return xp.where(ordered < n, ordered, NO_ROW).astype(np.int32)

@@ -1,0 +1,80 @@
+"""`fit` under JAX's transformations."""
+
+import jax
+import numpy as np
+import pytest
+from judge import METHODS, assert_optimal
+from problems import KINDS
+
+import jaxlinf
+
+N, M = 150, 4
+SMOKE_METHODS = ("auto", "simplex")
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(method, marks=pytest.mark.smoke if method in SMOKE_METHODS else ())
+        for method in METHODS
+    ],
+)
+def test_jit_of_vmap_over_mixed_members(method):
+    kinds = ["gaussian", "low_rank", "two_levels", "exact", "units", "paper"]
+    A, b = map(
+        np.array, zip(*(KINDS[k](np.random.default_rng(0), N, M) for k in kinds), strict=True)
+    )
+    b[-1, 3] = np.nan
+    batch = jax.jit(jax.vmap(lambda A, b: jaxlinf.fit(A, b, method=method)))(A, b)
+    for member in range(len(kinds) - 1):
+        assert_optimal(A[member], b[member], jax.tree.map(lambda leaf: leaf[member], batch))  # noqa: B023
+    assert batch.status[-1] == jaxlinf.Status.NON_FINITE
+
+
+@pytest.mark.smoke
+def test_vmap_with_a_shared_matrix_and_traced_options():
+    A, b = KINDS["paper"](np.random.default_rng(0), N, M)
+    limits, tols = np.array([1, 500]), np.array([1e-9, 1e-3])
+    batch = jax.vmap(lambda limit, tol: jaxlinf.fit(A, b, max_iter=limit, tol=tol))(limits, tols)
+    assert batch.status.tolist() == [jaxlinf.Status.ITERATION_LIMIT, jaxlinf.Status.SOLVED]
+    np.testing.assert_allclose(batch.x[1], jaxlinf.fit(A, b).x, rtol=1e-10)
+
+
+@pytest.mark.smoke
+def test_a_large_batch_ends_and_is_certified():
+    # Among this many members some sit at a loop's threshold: see `loop` in `numerics/control.py`.
+    A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 100), 3)
+    b = np.random.default_rng(0).random((5000, 100))
+    b[3000:] = b[3000:].round()
+    batch = jax.jit(jax.vmap(jaxlinf.fit, in_axes=(None, 0)))(A, b).check()
+    np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-13)
+    np.testing.assert_allclose((batch.dual * b).sum(1), batch.beta, rtol=1e-9)
+    np.testing.assert_allclose(batch.dual @ A, 0, atol=1e-14)
+
+
+def test_a_batch_does_no_factorisation_that_it_does_not_need():
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(8, N, M), (8, N)]]
+    program = jax.jit(jax.vmap(jaxlinf.fit)).lower(*shapes).compile().as_text()
+    assert "geqrf" in program
+    assert "geqrf" not in program[program.index("ENTRY") :]
+
+
+def test_a_large_batch_of_a_named_method_ends():
+    # Large enough for LAPACK's batches to use the thread pool: see `numerics/lapack.py`.
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, 4)).astype("f"), rng.random((20_000, 40), dtype="f")
+    batch = jax.vmap(lambda b: jaxlinf.fit(A, b, method="primal_dual"))(b).check()
+    np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-5)
+
+
+def test_constants_under_jit_get_every_attempt():
+    A, b = KINDS["low_rank"](np.random.default_rng(0), N, M)
+    assert_optimal(A, b, jax.jit(lambda: jaxlinf.fit(A, b))())
+
+
+def test_one_shape_compiles_once(caplog):
+    rng = np.random.default_rng(0)
+    with jax.log_compiles():
+        for tol in (1e-3, 1e-6, 1e-9):
+            jaxlinf.fit(*KINDS["gaussian"](rng, 37, 2), tol=tol).check()
+    assert sum(record.message.startswith("Compiling jit(_fit)") for record in caplog.records) == 1

@@ -1,0 +1,40 @@
+"""The packed reductions against NumPy's."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlinf.designs.dense import Dense
+from jaxlinf.numerics.packed import largest, largest_signed, unpack_signed
+from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.sweep import first_rows, sweep
+
+pytestmark = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@pytest.mark.parametrize("length", [1, 2, 33, 64])
+@pytest.mark.parametrize("offset", [-10, 0, 10])
+def test_argmaxes(dtype, length, offset):
+    values = (np.random.default_rng(length).normal(size=length) + offset).astype(dtype)
+    assert largest(jnp.array(values))[0] == values.argmax()
+    key = largest_signed(jnp.array(values), jnp.zeros((), dtype))
+    place = np.abs(values).argmax()
+    assert unpack_signed(key, length, dtype) == (place, np.sign(values[place]))
+
+
+@pytest.mark.parametrize("row", [0, 5000, 10_006])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_sweep_finds_an_excess_of_one_ulp(dtype, row, sign):
+    b = np.full(10_007, sign, dtype)
+    b[row] = np.nextafter(b[row], dtype(2 * sign))
+    problem = Problem(Dense(jnp.ones((len(b), 1), dtype)), jnp.array(b))
+    found = sweep(problem, jnp.zeros(1, dtype), level=1.0)
+    assert found.beta == abs(b[row])
+    assert row in found.rows
+
+
+def test_a_cold_start_has_the_extremes_of_b(dtype):
+    b = np.random.default_rng(0).normal(size=10_007).astype(dtype)
+    rows = first_rows(Problem(Dense(jnp.ones((len(b), 1), dtype)), jnp.array(b)))
+    assert {b.argmax(), b.argmin()} <= set(rows.tolist())
+    assert len(rows) < 100
