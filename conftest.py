@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxlinf.execution import host
+
 jax.config.update("jax_enable_x64", True)
 
 # Tracing makes objects by the million, and with the default Python spends long on collecting them.
@@ -20,6 +22,21 @@ def data():
     if not folder:
         pytest.skip("needs public data sets: set JAXLINF_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(params=["host", "compiled"])
+def route(request, monkeypatch):
+    if request.param == "compiled":
+        monkeypatch.setattr(host, "MOST_FITS", 0)
+
+
+@pytest.fixture
+def method(request, monkeypatch):
+    """See `tests/both_routes.py`."""
+    name, _, compiled = request.param.partition(", ")
+    if compiled:
+        monkeypatch.setattr(host, "MOST_FITS", 0)
+    return name
 
 
 @pytest.fixture(autouse=True, scope="module")

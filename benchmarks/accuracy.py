@@ -6,6 +6,7 @@ the x that HiGHS finds, which no true lower bound can exceed.
 
 import argparse
 import collections
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 import jaxlinf
 from benchmarks.workloads import linear_program
-from tests.judge import METHODS
+from tests.judge import INTERIOR_METHODS, METHODS
 from tests.problems import KINDS
 
 # Rows, columns, and the draws of each kind.
@@ -82,18 +83,21 @@ def verdict(A: np.ndarray, b: np.ndarray, fit: jaxlinf.Solution, other: np.ndarr
 
 def judge_shape(
     n: int, m: int, draws: int, dtype: str, methods: list[str], seed: int
-) -> Iterator[tuple[str, str, str]]:
-    """The method, the kind and the verdict of each fit."""
+) -> Iterator[tuple[str, str, str, str]]:
+    """The method, the route, the kind and the verdict of each fit."""
+    plain = {name: functools.partial(jaxlinf.fit, method=name) for name in methods}
+    solvers = {(name, "compiled"): jax.jit(solve) for name, solve in plain.items()}
+    solvers |= {(name, "NumPy"): plain[name] for name in methods if name not in INTERIOR_METHODS}
     for (number, kind), draw in itertools.product(enumerate(KINDS), range(draws)):
         key = [seed, number, n, draw]
         A, b = (array.astype(dtype) for array in KINDS[kind](np.random.default_rng(key), n, m))
         other = rival(A, b) if n <= MOST_ROWS_FOR_HIGHS else None
-        for method in methods:
-            fit = jaxlinf.fit(A, b, method=method)
+        for (method, route), solve in solvers.items():
+            fit = jax.device_get(solve(A, b))
             outcome = verdict(A, b, fit, other)
             if outcome == "wrong" or (outcome, dtype) == ("unsolved", "float64"):
-                tqdm.write(f"{outcome}: {method}, {dtype}, {kind} {n} × {m}, seed {key}: {fit}")
-            yield method, kind, outcome
+                tqdm.write(f"{outcome}: {method}, {route}, {dtype}, {kind} {n} × {m}, {key}: {fit}")
+            yield method, route, kind, outcome
 
 
 def main() -> None:
@@ -103,18 +107,18 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    counts: dict[tuple[str, str], collections.Counter] = collections.defaultdict(
+    counts: dict[tuple[str, ...], collections.Counter] = collections.defaultdict(
         collections.Counter
     )
     for dtype, (n, m, draws) in tqdm(list(itertools.product(given.dtypes, SHAPES)), disable=None):
         methods = [name for name in given.methods if name == "auto" or (n, m) in SHAPES_OF_NAMED]
-        for method, kind, outcome in judge_shape(n, m, draws, dtype, methods, given.seed):
-            counts[method, dtype][outcome, kind] += 1
+        for method, route, kind, outcome in judge_shape(n, m, draws, dtype, methods, given.seed):
+            counts[method, route, dtype][outcome, kind] += 1
         jax.clear_caches()
-    print("| Method | Type | Solved | Unsolved | Wrong | Kinds left unsolved |")
-    print("|---|---|--:|--:|--:|---|")
+    print("| Method | Route | Type | Solved | Unsolved | Wrong | Kinds left unsolved |")
+    print("|---|---|---|--:|--:|--:|---|")
     totals = collections.Counter[str]()
-    for (method, dtype), count in sorted(counts.items()):
+    for (method, route, dtype), count in sorted(counts.items()):
         row = {
             wanted: sum(number for (outcome, _), number in count.items() if outcome == wanted)
             for wanted in ("solved", "unsolved", "wrong")
@@ -122,9 +126,7 @@ def main() -> None:
         kinds = [
             f"{kind} {n}" for (outcome, kind), n in count.most_common() if outcome == "unsolved"
         ]
-        print(
-            f'| `"{method}"` | {dtype} |', *(f"{n} |" for n in row.values()), ", ".join(kinds), "|"
-        )
+        print(f'| `"{method}"`', route, dtype, *row.values(), ", ".join(kinds) + " |", sep=" | ")
         totals.update(row)
     raise SystemExit(totals["wrong"] > 0)
 

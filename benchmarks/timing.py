@@ -23,6 +23,11 @@ def median_seconds(calls: Sequence[Callable[[], object]], repeats: int) -> np.nd
     return np.median([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
 
 
+def duration(seconds: float) -> str:
+    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    return f"{float(f'{scale * seconds:.3g}'):g} {unit}"
+
+
 def machine() -> str:
     """The hardware and the versions, for the caption of a table."""
     info = Path("/proc/cpuinfo")

@@ -9,47 +9,45 @@ import numpy as np
 
 import jaxlinf
 
+# The first three run at once, in NumPy. The others are compiled.
 METHODS = [
     "auto",
+    "coleman_li",
+    "simplex",
     "primal_affine",
     "dual_affine",
     "primal_dual",
     "predictor_corrector",
-    "coleman_li",
-    "simplex",
 ]
 
 
-def timed(call: Callable[[], jaxlinf.Solution]) -> tuple[jaxlinf.Solution, float]:
-    """The solution, and the milliseconds of the best of three calls after the one that compiles."""
-    solution, times = call().check(), []
-    for _ in range(3):
+def timed(call: Callable[[], jaxlinf.Solution]) -> tuple[jaxlinf.Solution, float, float]:
+    """The solution, and the milliseconds of the first call and of the best of three more."""
+    times = []
+    for _ in range(4):
         start = time.perf_counter()
-        jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return solution, 1e3 * min(times)
+        solution = jax.block_until_ready(call())
+        times.append(1e3 * (time.perf_counter() - start))
+    return jax.device_get(solution).check(), times[0], min(times[1:])
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
 
-    A, b = jax.device_put((np.vander(np.linspace(0, 1, 10_000), 4), rng.random(10_000)))
-    print(
-        f"A cubic through 10 000 uniform values, on {jax.devices()[0]}. Each line compiles first."
-    )
-    print(f"{'method':20} {'beta':>16} {'certified gap':>14} {'iterations':>11} {'ms':>8}")
+    A, b = np.vander(np.linspace(0, 1, 10_000), 4), rng.random(10_000)
+    print(f"A cubic through 10 000 uniform values, on {jax.devices()[0]}.")
+    print(f"{'method':20} {'beta':>16} {'certified gap':>14} {'steps':>6} first ms  next ms")
     for method in METHODS:
-        fit, ms = timed(functools.partial(jaxlinf.fit, A, b, method=method))
-        print(f"{method:20} {fit.beta:16.13f} {fit.gap:14.1e} {fit.iterations:11} {ms:8.2f}")
+        fit, first, warm = timed(functools.partial(jaxlinf.fit, A, b, method=method))
+        figures = f"{fit.beta:16.13f} {fit.gap:14.1e} {fit.iterations:6} {first:8.0f} {warm:8.1f}"
+        print(f"{method:20} {figures}", flush=True)
 
-    A, batch = jax.device_put((np.vander(np.linspace(0, 1, 100), 4), rng.random((1000, 100))))
-    fit_each = jax.jit(jax.vmap(jaxlinf.fit, in_axes=(None, 0)))
-    fits, ms = timed(functools.partial(fit_each, A, batch))
+    A, batch = np.vander(np.linspace(0, 1, 100), 4), rng.random((10_000, 100))
+    fits, first, warm = timed(functools.partial(jaxlinf.fit_batch, A, batch))
     print(
-        f"\n1000 cubics through 100 values each, under vmap: mean beta {fits.beta.mean():.6f}, "
-        f"largest gap {fits.gap.max():.1e}, mean iterations {fits.iterations.mean():.1f}, "
-        f"{ms:.1f} ms"
+        f"\n10 000 cubics through 100 values each: mean beta {fits.beta.mean():.6f}, largest gap "
+        f"{fits.gap.max():.1e}, in {first:.0f} ms at first and then {warm:.1f} ms"
     )
 
 

@@ -3,29 +3,13 @@
 import sys
 import types
 
-# The public names that each former module held.
-FORMER_MODULES = {
-    "approximating": ["approximate"],
-    "batching": ["fit_batch", "polyfit_batch"],
-    "constraints": [],
-    "constraints.multipliers": ["Multipliers"],
-    "constraints.points": ["PointConstraint"],
-    "fitting": ["fit"],
-    "history": ["History"],
-    "numpy_methods": ["ColemanLi", "Simplex"],
-    "paper": ["PaperPreset"],
-    "polyfitting": ["polyfit"],
-    "polynomial": ["Polynomial"],
-    "solution": ["FitError", "Solution"],
-    "status": ["Status"],
-}
+FORMER_MODULES = """approximating batching constraints constraints.multipliers constraints.points
+fitting history numpy_methods paper polyfitting polynomial solution status"""
 
 
 def keep_pickles_loading(package: types.ModuleType) -> None:
-    """Old pickles find their modules, and new ones name only the package itself."""
-    for former, names in FORMER_MODULES.items():
-        module = types.ModuleType(f"{package.__name__}.{former}")
-        vars(module).update({name: getattr(package, name) for name in names})
-        sys.modules[module.__name__] = module
+    """Each former module stands for the package, and new pickles name only the package itself."""
+    for former in FORMER_MODULES.split():
+        sys.modules[f"{package.__name__}.{former}"] = package
     for name in package.__all__:
         getattr(package, name).__module__ = package.__name__

@@ -105,11 +105,8 @@ def _read(solution: Solution, t: Any, b: Any, A: Any, weights: Any) -> _Rows:
         fitted = np.asarray(solution.polynomial(t))
     else:
         raise ValueError("This solution has no polynomial. Pass its design as A=.")
-    factors = (
-        np.ones(values.shape)
-        if weights is None
-        else np.array(read_array(weights, "weights"), float)
-    )
+    given = np.ones(values.shape) if weights is None else weights
+    factors = np.array(read_array(given, "weights"), float)
     shape = values.shape if solution.points is not None else solution.dual.shape
     if any(array.shape != shape for array in (points, values, fitted, factors)):
         raise ValueError(f"t, b, the weights and the rows of A must all have shape {shape}.")
@@ -122,9 +119,8 @@ def _read(solution: Solution, t: Any, b: Any, A: Any, weights: Any) -> _Rows:
         support = np.abs(points[:, None] - np.asarray(solution.points)[support]).argmin(0)
     order = np.argsort(points, kind="stable")
     order = order[factors[order] != 0]
-    return _Rows(
-        points[order], values[order], fitted[order], factors[order], np.isin(order, support)
-    )
+    held = np.isin(order, support)
+    return _Rows(points[order], values[order], fitted[order], factors[order], held)
 
 
 def _check_single(solution: Solution) -> None:

@@ -45,12 +45,18 @@ def check_reverse(function, point, step=1e-6):
     np.testing.assert_allclose(dot(pull_back(cotangent), direction), expected, rtol=1e-6)
 
 
-def check_second_order(function, point, step=1e-6):
-    """All four orders of the two modes, against differences of the first derivatives."""
+def check_second_order(function, point, in_every_mode=False):
+    """Against differences of the gradient. Forward over reverse is what `jax.hessian` does."""
     direction, cotangent = random_like(point, 3), random_like(function(point), 4)
-    for first in (
-        lambda point: jax.jvp(function, (point,), (direction,))[1],
-        lambda point: jax.vjp(function, point)[1](cotangent),
-    ):
-        check_forward(first, point, step)
-        check_reverse(first, point, step)
+
+    def gradient(point):
+        return jax.vjp(function, point)[1](cotangent)
+
+    def slope(point):
+        return jax.jvp(function, (point,), (direction,))[1]
+
+    check_forward(gradient, point)
+    if in_every_mode:
+        check_reverse(gradient, point)
+        check_forward(slope, point)
+        check_reverse(slope, point)

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from benchmarks.paper.fred import PAPER_DAYS, SERIES
+from benchmarks.speed import first_answer
 from benchmarks.speed.job import Job, Timing, run
 from benchmarks.speed.solvers import METHODS
-from benchmarks.timing import machine
+from benchmarks.timing import duration, machine
 from benchmarks.workloads import Workload
 
 PAPER, SMOOTH, HEAVY = (
@@ -39,29 +40,20 @@ AGAINST_SIMPLEX = [
     *(Workload("noise", 10_000, 32, 3), BATCH, Workload("noise", 1000, 1000, 4), OWN),
 ]
 AGAINST_PEERS = [PAPER, SMOOTH, HEAVY, FFR, WIDE, BATCH]
-PEERS = [
-    "linprog, defaults",
-    "HiGHS, dual LP, simplex",
-    "HiGHS, dual LP, interior",
-    "CVXPY, Clarabel",
-    "qpax",
-    "MPAX",
-    "linrax",
-]
+PEERS = {
+    "jaxlinf": ["jaxlinf"],
+    "SciPy's HiGHS": ["linprog, defaults", "HiGHS, dual LP, simplex", "HiGHS, dual LP, interior"],
+    **{name: [name] for name in ("CVXPY, Clarabel", "qpax", "MPAX", "linrax")},
+}
 VARIANTS = [
     Job("polyfit", TALL, against="jaxlinf"),
     *(Job("working set", workload) for workload in (TALL, WIDE)),
     *(Job("jaxlinf", workload, against="one pass") for workload in (TALL, WIDE)),
-    Job("outside jit", PAPER, against="inside jit"),
+    *(Job("outside jit", workload) for workload in (PAPER, FFR, TALL, WIDE)),
     *(Job(method, BATCH) for method in METHODS),
 ]
 
 Results = dict[Job, Timing | str]
-
-
-def duration(seconds: float) -> str:
-    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
-    return f"{float(f'{scale * seconds:.3g}'):g} {unit}"
 
 
 def table(results: Results, jobs: list[Job]) -> str:
@@ -89,6 +81,23 @@ def table(results: Results, jobs: list[Job]) -> str:
     return "\n".join(lines)
 
 
+def peers_table(results: Results) -> str:
+    """Each peer's time a fit and its error, with the setting that is fastest on that problem."""
+
+    def cell(workload: Workload, settings: list[str]) -> str:
+        tried = [results[Job(setting, workload)] for setting in settings]
+        timings = [result for result in tried if isinstance(result, Timing)]
+        best = min(timings, key=lambda timing: timing.seconds, default=None)
+        return str(tried[0]) if best is None else f"{duration(best.seconds)} ({best.error:.0e})"
+
+    lines = [["Problem", "Data", *PEERS], ["---", "---", *["--:"] * len(PEERS)]]
+    for workload in AGAINST_PEERS:
+        if Job("jaxlinf", workload) in results:
+            lines.append([workload.shape, workload.data])
+            lines[-1] += [cell(workload, settings) for settings in PEERS.values()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
 def growth_plot(results: Results) -> Figure:
     figure = Figure(figsize=(10, 3), layout="constrained")
     for ax, (label, workloads) in zip(figure.subplots(1, 3), GROWTH.items(), strict=True):
@@ -109,7 +118,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/speed"))
     given = parser.parse_args()
     ours = [Job("jaxlinf", workload) for workload in AGAINST_SIMPLEX]
-    peers = [Job(solver, workload) for workload in AGAINST_PEERS for solver in ["jaxlinf", *PEERS]]
+    settings = [setting for settings in PEERS.values() for setting in settings]
+    peers = [Job(setting, workload) for workload in AGAINST_PEERS for setting in settings]
     growth = [Job("jaxlinf", workload) for sizes in GROWTH.values() for workload in sizes.values()]
     jobs = [
         job
@@ -117,12 +127,12 @@ def main() -> None:
         if given.data or job.workload.data not in SERIES
     ]
     results = {
-        job: run(job, given.data, given.limit if job.solver in PEERS else 120)
+        job: run(job, given.data, given.limit if job.solver in settings[1:] else 120)
         for job in tqdm(jobs, disable=None)
     }
 
-    tables = [table(results, jobs) for jobs in (ours, VARIANTS, peers)]
-    report = "\n\n".join([machine(), *tables])
+    tables = [table(results, ours), table(results, VARIANTS), peers_table(results)]
+    report = "\n\n".join([machine(), first_answer.table(), *tables])
     given.out.mkdir(parents=True, exist_ok=True)
     (given.out / "tables.md").write_text(report + "\n", "utf-8")
     growth_plot(results).savefig(given.out / "growth.png")

@@ -62,7 +62,7 @@ def _eager(A: np.ndarray, b: np.ndarray) -> Call:
     return lambda: solve(*arrays).x
 
 
-_single, _whole = _fit(), jax.jit(jaxlinf.fit)
+_single = _fit()
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -146,9 +146,6 @@ def _linrax(A: jax.Array, b: jax.Array) -> jax.Array:
 SOLVERS: dict[str, Solver] = {
     "jaxlinf": lambda A, b: (_single if b.ndim == 1 else _eager)(A, b),
     "outside jit": _eager,
-    "inside jit": lambda A, b: functools.partial(
-        lambda *arrays: _whole(*arrays).x, *jax.device_put((A, b))
-    ),
     "polyfit": lambda A, b: functools.partial(
         _polyfit, *jax.device_put((A[:, 1].copy(), b)), A.shape[1] - 1
     ),

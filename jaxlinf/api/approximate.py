@@ -61,7 +61,7 @@ def approximate(
     if not callable(f) or not (weight is None or callable(weight)):
         raise TypeError("f and weight must be functions. To fit arrays of values, use polyfit.")
     options = read_options("auto", tol, max_iter, True, None, False)
-    if isinstance(options.max_iter, int):
+    if max_iter is not None and isinstance(options.max_iter, int):
         read_count(options.max_iter, "max_iter", 1)
     degree = read_count(degree, "degree", 0)
     check_column_count(degree + 1)
@@ -69,9 +69,8 @@ def approximate(
         samples = max(FEWEST_SAMPLES, SAMPLES_FOR_A_PEAK * (degree + 2) + 1)
     samples = read_count(samples, "samples", degree + 3)
     relative, ends = read_flag(relative, "relative"), read_interval(interval)
-    target = Target(
-        read_function(f, "f"), None if weight is None else read_function(weight, "weight"), relative
-    )
+    weight = None if weight is None else read_function(weight, "weight")
+    target = Target(read_function(f, "f"), weight, relative)
 
     with np.errstate(all="ignore"):
         frozen = lax.stop_gradient(ends) if is_traced(ends) else ends

@@ -85,9 +85,8 @@ def fit_batch(
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
     model = Matrix(mark(matrix, 2, arrays.dtype))
     data = Data(model, arrays.b, arrays.weights, reader.read(A_ub, b_ub, A_eq, b_eq, bounds))
-    return run_differentiably(
-        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
-    )
+    batch = arrays.plan(data, options, m, chunk_size, mesh, progress)
+    return run_differentiably(data, options, batch)
 
 
 def polyfit_batch(
@@ -136,18 +135,13 @@ def polyfit_batch(
     if ends is not None:
         check_shape("domain", ends, (2,), arrays.total)
         check_kind(ends, form.kind, "domain")
-        shared = ends.ndim == 1
-        ends = (
-            read_domain(ends, arrays.dtype, form.kind)
-            if shared
-            else mark_points(ends, arrays.dtype)
-        )
+        dtype = arrays.dtype
+        ends = read_domain(ends, dtype, form.kind) if ends.ndim == 1 else mark_points(ends, dtype)
     m = form.degree + 1
     options = with_batch_init(options, init, m, arrays.total)
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total, form.kind)
     stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
     model = Abscissae(mark_points(points, arrays.dtype), ends, form)
     data = Data(model, arrays.b, arrays.weights, stated)
-    return run_differentiably(
-        data, options, arrays.plan(data, options, m, chunk_size, mesh, progress)
-    )
+    batch = arrays.plan(data, options, m, chunk_size, mesh, progress)
+    return run_differentiably(data, options, batch)

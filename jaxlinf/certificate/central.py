@@ -34,10 +34,8 @@ def certify_central(
     # Every row is tested, so the sizes are those of all rows.
     b_size = jnp.abs(problem.b).max() + beta
     allowance = rounding_allowance(frame.column_size[None], b_size, x)
-    unit = jnp.maximum(jnp.abs(proposal.dual).sum(), 1)
-    proof = prove(
-        problem, proposal, frame.column_size * ratio(unit, abs(proposal.dual).sum()), None
-    )
+    unit = jnp.maximum(norm := jnp.abs(proposal.dual).sum(), 1)
+    proof = prove(problem, proposal, frame.column_size * ratio(unit, norm), None)
 
     residual, total = problem.residual(x), barrier.multiplier_sum(proof.dual, beta)
     central_residual = beta * ratio(proof.dual, total)
@@ -51,18 +49,12 @@ def certify_central(
         sides = region.sides
         unused = jnp.abs(proof.nu * (sides.side(proof.nu) - matmul(sides.matrix, x))).sum()
         rounding = leeway(x) * matmul(jnp.abs(proof.nu), matmul(jnp.abs(sides.matrix), jnp.abs(x)))
-        reached &= (region.violation(x) <= leeway(x)) & (
-            unused <= tol * beta + allowance + rounding
-        )
+        reached &= unused <= tol * beta + allowance + rounding
+        reached &= region.violation(x) <= leeway(x)
     beta = jnp.maximum(beta, largest)
-    dual, nu, bound = (
-        part if part is None else jnp.where(proof.balanced, part / unit, 0)
-        for part in (proof.dual, proof.nu, proof.value)
-    )
-    status = first_that_holds(
-        (~frame.finite, Status.NON_FINITE),
-        otherwise=status_of(reached, beta, b_size, allowance, tol, proposal.ending),
-    )
+    dual, nu, bound = proof.scaled(proof.balanced, unit)
+    status = status_of(reached, beta, b_size, allowance, tol, proposal.ending)
+    status = first_that_holds((~frame.finite, Status.NON_FINITE), otherwise=status)
     return Verdict(
         x, beta, jnp.minimum(bound, beta), dual, proposal.dual_on, proposal.support, frame.rank,
         status, proposal.iterations, nu, None,

@@ -7,7 +7,7 @@ evaluated here on the user's own data, whatever method proposed it.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul
 from jaxlinf.numerics.arrays import namespace, scattered
-from jaxlinf.numerics.control import select
+from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.problem import Problem
 from jaxlinf.problem.region import leeway
@@ -93,10 +93,15 @@ class Proof(NamedTuple):
     balanced: Array  # Whether Aᵀλ + Cᵀν is 0 as far as rounding can tell.
     contradiction: Array | bool = False  # Whether ν alone shows that no x is feasible.
 
+    def scaled(self, holds: Array, unit: Array) -> Any:
+        """λ, ν and the bound over this unit, or zeros."""
+        xp, parts = namespace(unit), (self.dual, self.nu, self.value)
+        return jax.tree.map(lambda part: xp.where(holds, part / unit, 0), parts)
+
 
 def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
     """The gap that rounding alone can leave on these rows."""
-    return ROUNDING_ALLOWANCE * epsilon(b) * (combine(abs(rows), abs(x)) + abs(b)).max()
+    return ROUNDING_ALLOWANCE * epsilon(b) * largest_magnitude(combine(abs(rows), abs(x)) + abs(b))
 
 
 def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Array) -> Verdict:
@@ -111,12 +116,9 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
         column_size = xp.maximum(column_size, frame.column_size)
     proof = prove(problem, proposal, column_size, own_rows)
     proves = proof.balanced & (proof.value > 0) & (proof.norm > 0) & (beta < np.inf)
-    dual, nu, bound = (
-        part if part is None else select(proves, part / proof.norm, xp.zeros_like(part))
-        for part in (proof.dual, proof.nu, proof.value)
-    )
+    dual, nu, bound = proof.scaled(proves, proof.norm)
 
-    allowance, b_size, feasible = rounding_allowance(rows, b, x), abs(b).max(), True
+    allowance, b_size, feasible = rounding_allowance(rows, b, x), largest_magnitude(b), xp.bool_(1)
     if region is not None:
         own_terms = matmul(abs(region.sides.matrix), abs(x))
         allowance += ROUNDING_ALLOWANCE * epsilon(x) * (abs(nu) * own_terms).sum()

@@ -5,7 +5,7 @@ With g = db − dA·x, D = y/u + z/v and E = y/u − z/v, the products u·y = v�
     dλ = λ·dμ/μ + D(g − A·dx) − E·dβ,        d(y + z) = (y + z)·dμ/μ + E(g − A·dx) − D·dβ.
 
 Feasibility asks for Aᵀdλ + dAᵀλ = 0 and eᵀd(y + z) = 0, which is the methods' Newton system. A
-constraint that holds the fit is one more row, with no share in β and a D so large that it stays met.
+constraint that holds the fit is one more row, with no share in β and a D that keeps it met.
 """
 
 from collections.abc import Callable
@@ -36,19 +36,15 @@ def central_tangents(fit: MovingFit, gap: Array, d_gap: Array) -> Tangents:
     mu, total = barrier.least_mu, barrier.multiplier_sum(fit.dual, fit.beta)
     # p and q are μ·y/u and μ·z/v, which have no units. So is the system, in the frame.
     p, q = ((total + fit.dual) / 2) ** 2, ((total - fit.dual) / 2) ** 2
-    dual, share, pull, problem_of = fit.dual, None, fit.dual, Data.problem
+    dual, share, pull = fit.dual, None, fit.dual
+    problem_of: Callable[[Data], Problem] = Data.problem
     if fit.nu is None:
         frame = fit.frame_if(jnp.bool_(True))
     else:
         scale, problem_of = _with_active_constraints(fit, fit.nu)
         stiff = epsilon(p) ** -0.5 * lax.stop_gradient(p + q).sum() * (scale > 0)
-        p, q, share = (
-            jnp.append(p, stiff),
-            jnp.append(q, stiff),
-            jnp.pad(jnp.ones_like(p), (0, len(scale))),
-        )
-        total, pull = (jnp.pad(part, (0, len(scale))) for part in (total, dual))
-        dual = jnp.append(dual, ratio(fit.nu, scale))
+        share, total, pull = (jnp.pad(v, (0, len(scale))) for v in (jnp.ones_like(p), total, dual))
+        p, q, dual = map(jnp.append, (p, q, dual), (stiff, stiff, ratio(fit.nu, scale)))
         frame = orthogonal_frame(lax.stop_gradient(problem_of(fit.data)).design)
     design, transform = problem_of(fit.data).design, frame.transform
     framed = lax.stop_gradient(design).transformed(transform, frame.inverse)
@@ -86,12 +82,8 @@ def central_tangents(fit: MovingFit, gap: Array, d_gap: Array) -> Tangents:
         less_dual, less_total = on_step(step)
         d_dual, d_total = d_dual - less_dual, d_total - less_total
         d_x, d_beta = d_x + step[0], d_beta + step[1]
-    tangents = Tangents(matmul(transform, d_x), d_beta, d_dual[:n] / mu)
-    return (
-        tangents
-        if fit.nu is None
-        else tangents._replace(nu=scale * d_dual[n:] / mu, at_lower=fit.nu > 0)
-    )
+    held = () if fit.nu is None else (scale * d_dual[n:] / mu, fit.nu > 0)
+    return Tangents(matmul(transform, d_x), d_beta, d_dual[:n] / mu, *held)
 
 
 def _with_active_constraints(fit: MovingFit, nu: Array) -> tuple[Array, Callable[[Data], Problem]]:

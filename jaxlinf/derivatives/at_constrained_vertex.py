@@ -1,7 +1,7 @@
 """Derivatives of an exact fit with constraints.
 
-Its basis is a square system M·(x, β, 1) = (0, …, 0, 1), whose multipliers are β's row of M⁻¹. So all
-of them move as that inverse does.
+Its basis is a square system M·(x, β, 1) = (0, …, 0, 1), whose multipliers are β's row of M⁻¹. So
+all of them move as that inverse does.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxlinf.numerics import lapack
 from jaxlinf.numerics.arithmetic import finite_part, matmul
 from jaxlinf.numerics.arrays import scattered
 from jaxlinf.problem.model import Data
-from jaxlinf.vertex.basis import FIRST_CONSTRAINT, FLOOR, OPEN, equations
+from jaxlinf.vertex.basis import FIRST_CONSTRAINT, FLOOR, OPEN, equations, square
 
 
 def constrained_tangents(fit: MovingFit) -> Tangents:
@@ -22,8 +22,7 @@ def constrained_tangents(fit: MovingFit) -> Tangents:
     signs = jnp.where(rows == OPEN, 0, signs).astype(fit.x.dtype)
 
     def matrix_of(data: Data) -> Array:
-        own = equations(data.problem(), data.sides(), rows, signs).T
-        return jnp.where(signs[:, None] == 0, jnp.eye(*own.shape, dtype=own.dtype), own)
+        return square(equations(data.problem(), data.sides(), rows, signs), signs)
 
     matrix, d_matrix = matrix_of(fit.data)[:, :-1], fit.along(matrix_of)
     # Scaled, so that the pivots do not depend on anyone's units.
@@ -40,6 +39,5 @@ def constrained_tangents(fit: MovingFit) -> Tangents:
         return scattered(jnp.where(rows < FLOOR, values, 0), place, len(fit.data.sides().lower))
 
     d_dual = scattered(jnp.where(rows >= 0, d_multipliers, 0), jnp.maximum(rows, 0), len(fit.dual))
-    return Tangents(
-        d_point[:-1], d_point[-1], d_dual, of_constraints(d_multipliers), of_constraints(signs) > 0
-    )
+    d_nu, at_lower = of_constraints(d_multipliers), of_constraints(signs) > 0
+    return Tangents(d_point[:-1], d_point[-1], d_dual, d_nu, at_lower)

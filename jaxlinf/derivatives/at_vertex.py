@@ -48,10 +48,8 @@ def _basis(fit: MovingFit, at_vertex: bool) -> tuple[Array, Array]:
     """The support and M⁻¹, whose column is zero for each `NO_ROW`, as constants."""
     problem, solution = fit.frozen_data.problem(), fit.frozen
     # The frame keeps dx out of A's null space, as it does x, and has no ill-conditioning of A's.
-    framed = (
-        (solution.rank < len(solution.x)) | (solution.status != Status.SOLVED) | (not at_vertex)
-    )
-    frame = fit.frame_if(framed)
+    doubtful = (solution.rank < len(solution.x)) | (solution.status != Status.SOLVED)
+    frame = fit.frame_if(framed := doubtful | (not at_vertex))
     if at_vertex:
         support, x = solution.support, solution.x
         dual = take_rows(solution.dual, support)

@@ -65,14 +65,9 @@ class MovingFit(NamedTuple):
 
     def frame_if(self, needed: Array) -> Frame:
         """The solver's own frame where it is needed, else zeros."""
-        shapes = jax.eval_shape(orthogonal_frame, self.frozen_data.problem().design)
-        blank = jax.tree.map(jnp.zeros_like, shapes)
-        return update_if(
-            needed & self.success,
-            lambda _, problem: orthogonal_frame(problem.design),
-            blank,
-            self.frozen_data.problem(),
-        )
+        design = self.frozen_data.problem().design
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(orthogonal_frame, design))
+        return update_if(needed & self.success, lambda _, own: orthogonal_frame(own), blank, design)
 
 
 def moving_fit(data: Data, change: Data, solution: Solution) -> MovingFit:

@@ -29,13 +29,9 @@ def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solutio
     assert solution.polynomial is not None
     ends = jnp.asarray(ends)
     polynomial, frozen = solution.polynomial, lax.stop_gradient(ends)
-    peaks, filled = (
-        solution.points[solution.support],
-        solution.success & (solution.support != NO_ROW),
-    )
-    step = jnp.maximum(
-        epsilon(ends) ** 0.5 * (frozen[1] - frozen[0]), 8 * epsilon(ends) * jnp.abs(peaks)
-    )
+    peaks, eps = solution.points[solution.support], epsilon(ends)
+    filled = solution.success & (solution.support != NO_ROW)
+    step = jnp.maximum(eps**0.5 * (frozen[1] - frozen[0]), 8 * eps * jnp.abs(peaks))
     beside = jnp.clip(peaks + jnp.stack([-step, step]), frozen[0], frozen[1])
 
     def error(t: Array) -> Array:
@@ -54,9 +50,7 @@ def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solutio
     rows = table("chebyshev", s.ravel(), len(solution.x))
     weights = (shares * samples.weights).ravel()
     errors = weigh(samples.values.ravel() - matmul(rows, finite_part(solution.x)), weights)
-    errors, rows = (
-        both.reshape(2, -1, *both.shape[1:]).sum(0) for both in (errors, weigh(rows, weights))
-    )
+    errors, rows = errors.reshape(2, -1).sum(0), weigh(rows, weights).reshape(*t.shape, -1).sum(0)
 
     exact = solution.status == Status.BELOW_ROUNDING
     alternating = 1 - 2 * (jnp.argsort(jnp.argsort(peaks)) % 2)
@@ -64,13 +58,10 @@ def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solutio
     matrix = lax.stop_gradient(jnp.where(filled[:, None], jnp.column_stack([rows, signs]), 0))
     change = matmul(left_inverse(matrix), jnp.where(filled, errors, 0))
     d_beta = jnp.where(exact, 0, change[-1])
-    x, beta, lower_bound = _moving_as(
-        (solution.x, solution.beta, solution.lower_bound), (change[:-1], d_beta, d_beta)
-    )
+    values = solution.x, solution.beta, solution.lower_bound
+    x, beta, bound = _moving_as(values, (change[:-1], d_beta, d_beta))
     polynomial = dataclasses.replace(polynomial, coef=x, domain=ends)
-    return dataclasses.replace(
-        solution, x=x, beta=beta, lower_bound=lower_bound, polynomial=polynomial
-    )
+    return dataclasses.replace(solution, x=x, beta=beta, lower_bound=bound, polynomial=polynomial)
 
 
 @jax.custom_jvp

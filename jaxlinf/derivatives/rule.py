@@ -83,16 +83,14 @@ def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str
         d = central_tangents(fit, gap, d_gap)
     else:
         d = vertex_tangents(fit, at_vertex) if fit.nu is None else constrained_tangents(fit)
-    polynomial, constraints = (
-        fit.along(lambda data: polynomial_of(data, fit.x)),
-        fit.data.constraints,
-    )
+    polynomial = fit.along(lambda data: polynomial_of(data, fit.x))
+    constraints: Any = fit.data.constraints
     fields = {
         "x": d.x,
         "beta": d.beta,
         "lower_bound": d.beta - d_gap,
         "dual": d.dual,
-        "multipliers": constraints and Multipliers(**constraints.dealt_out(d.nu, d.at_lower)),  # type: ignore[arg-type]
+        "multipliers": constraints and Multipliers(**constraints.dealt_out(d.nu, d.at_lower)),
         "polynomial": polynomial and dataclasses.replace(polynomial, coef=d.x),
     }
     # In reverse mode this also stops a NaN that comes back from the use of a failed fit.

@@ -54,6 +54,6 @@ class Design(abc.ABC):
     def gram_solver(self, diagonal: Array) -> GramSolver:
         """Factor AᵀDA once, and return a function that solves with it."""
 
-    @abc.abstractmethod
     def transformed(self, transform: Array, inverse: Array) -> "Design":
         """The design A·transform. `inverse` undoes `transform` on its nonzero columns."""
+        raise NotImplementedError("Only the user's own design is ever transformed.")

@@ -7,7 +7,6 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -46,7 +45,8 @@ def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
     if size == n or (unroll and not on_host(points)):
         return on(points)
     if on_host(points):
-        return np.concatenate([on(points[..., at : at + size]) for at in range(0, n, size)], -1)
+        parts = [on(points[..., at : at + size]) for at in range(0, n, size)]
+        return namespace(points).concatenate(parts, -1)
 
     def fill(values: Array, first: Array) -> tuple[Array, None]:
         # The last chunk slides back to fit, and overwrites equal values.

@@ -15,14 +15,19 @@ from jaxlinf.designs.recurrence import Basis, evaluate, moments, table
 from jaxlinf.designs.weights import weigh
 from jaxlinf.numerics.arithmetic import matmul
 from jaxlinf.numerics.arrays import take_rows
+from jaxlinf.numerics.precise import Precise, to_window
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Vandermonde(Design):
-    """Aᵢₖ = weightᵢ·φₖ(sᵢ). The points s must be finite where the weight is 0."""
+    """Aᵢₖ = weightᵢ·φₖ(sᵢ), where s is t mapped from the domain to [−1, 1], if there is one.
 
-    points: Array
+    Mapping on use suits a few sweeps, which take less time than writing s to fresh memory once.
+    """
+
+    t: Precise
+    domain: Precise | None
     weights: Array | None
     basis: Basis = dataclasses.field(metadata={"static": True})
     columns: int = dataclasses.field(metadata={"static": True})
@@ -30,7 +35,18 @@ class Vandermonde(Design):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.points), self.columns
+        return len(self.t.lead), self.columns
+
+    @property
+    def points(self) -> Array:
+        """s, which is 0 in the rows without weight."""
+        if self.domain is None:
+            return self.t.lead
+        present = True if self.weights is None else self.weights != 0
+        return Precise(to_window(self.t.where(present), self.domain)).where(present).lead
+
+    def mapped(self, shards: int = 1) -> "Vandermonde":
+        return dataclasses.replace(self, t=Precise(self.points), domain=None, shards=shards)
 
     def matvec(self, x: Array) -> Array:
         if self.shards > 1:
@@ -41,8 +57,8 @@ class Vandermonde(Design):
         return self._moments(weigh(y, self.weights), self.columns)
 
     def rows(self, index: Array) -> Array:
-        values = table(self.basis, take_rows(self.points, index), self.columns)
-        return weigh(values, None if self.weights is None else take_rows(self.weights, index))
+        t, weights = jax.tree.map(lambda part: take_rows(part, index), (self.t, self.weights))
+        return dataclasses.replace(self, t=t, weights=weights).stored()
 
     def stored(self) -> Array:
         return weigh(table(self.basis, self.points, self.columns), self.weights)
@@ -53,12 +69,12 @@ class Vandermonde(Design):
         return gram_solver(self, diagonal, self.chebyshev_gram(diagonal))
 
     def transformed(self, transform: Array, inverse: Array) -> Design:
+        mapped = self.mapped(self.shards)
         if self.weights is None:
-            return _Transformed(self, transform, inverse)
+            return _Transformed(mapped, transform, inverse)
         # The moments hold the weights squared, so their unit moves into the transform.
-        unit = self.weights.max()
-        unit = unit + (unit == 0)
-        unitless = dataclasses.replace(self, weights=self.weights / unit)
+        unit = self.weights.max() + ~self.weights.any()
+        unitless = dataclasses.replace(mapped, weights=self.weights / unit)
         return _Transformed(unitless, transform * unit, inverse / unit)
 
     def chebyshev_gram(self, diagonal: Array) -> Array:
@@ -121,7 +137,3 @@ class _Transformed(Design):
         gram = matmul(self.transform.T, matmul(own, self.transform))
         # Each moment is rounded relative to the first, and the transform magnifies that.
         return gram_solver(self, diagonal, gram, own[0, 0] * (self.transform**2).sum(0))
-
-    def transformed(self, transform: Array, inverse: Array) -> Design:
-        composed = matmul(self.transform, transform), matmul(inverse, self.inverse)
-        return _Transformed(self.inner, *composed)

@@ -50,12 +50,9 @@ class Batch:
             return _solve_whole(self, self.cast(data), options)
         if self.mesh is not None:
             split = Split(self.mesh, self.total)
-            data = map_arrays(
-                data, functools.partial(split.from_host, dtype=self.dtype), split.shared
-            )
-            return _solve_whole(
-                self, self.cast(data), map_arrays(options, split.from_host, split.shared)
-            )
+            data = map_arrays(data, lambda own: split.from_host(own, self.dtype), split.shared)
+            options = map_arrays(options, split.from_host, split.shared)
+            return _solve_whole(self, self.cast(data), options)
         leaves, progress = jax.tree.leaves((data, options)), Progress(self.total, self.progress)
         # Padding a small batch to a power of two lets many sizes share a program.
         least = CPU.most_lanes if self.chunks.in_lanes else 1
@@ -80,9 +77,7 @@ class Batch:
         return Split(self.mesh, self.total).map(on_one_device, arguments)
 
     def cast(self, data: Data) -> Data:
-        return map_arrays(
-            data, lambda own: own if own.dtype == self.dtype else own.astype(self.dtype)
-        )
+        return map_arrays(data, lambda a: a if a.dtype == self.dtype else a.astype(self.dtype))
 
 
 def default_chunk_size(n: int, m: int, in_lanes: bool = False) -> int:
@@ -100,10 +95,8 @@ def _solve_whole(batch: Batch, data: Data, options: Options) -> Solution:
     def on_one_device(data: Data, options: Options) -> Solution:
         count = member_count(data)
         progress = Progress(devices * count) if batch.progress else None
-        chunks = batch.chunks.at_most(count)
-        solutions = solve_in_chunks(
-            data, options, shared_frame(data, options), count, chunks, progress
-        )
+        chunks, frame = batch.chunks.at_most(count), shared_frame(data, options)
+        solutions = solve_in_chunks(data, options, frame, count, chunks, progress)
         if not chunks.in_lanes:
             return solutions
         return retry_in_chunks(data, options, solutions, chunks.for_retries().size)

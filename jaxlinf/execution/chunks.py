@@ -17,7 +17,8 @@ from jaxlinf.execution.members import (
     own_parts,
 )
 from jaxlinf.execution.progress import Progress
-from jaxlinf.numerics.control import update_if
+from jaxlinf.numerics.arrays import take_rows
+from jaxlinf.numerics.control import repeat, update_if
 from jaxlinf.problem.frame import Frame, orthogonal_frame
 from jaxlinf.problem.model import Data, Model
 from jaxlinf.results.solution import Solution
@@ -83,19 +84,22 @@ def solve_in_chunks(
 
 def retry_in_chunks(data: Data, options: Options, solutions: Solution, size: int) -> Solution:
     """Fit again the members that the lanes have left."""
-    room, left = member_count(data), solutions.status != Status.SOLVED
 
     def refit(solutions: Solution, left: Array) -> Solution:
-        # The padding repeats a member that is left, and overwrites equal results.
-        members = jnp.nonzero(left, size=room + size, fill_value=jnp.argmax(left))[0]
+        count, places = left.sum(dtype=jnp.uint32), jnp.arange(len(left), dtype=jnp.uint32)
+        members = lax.sort(jnp.where(left, places, len(left)))
 
         def fill(number: Array, solutions: Solution) -> Solution:
-            index = lax.dynamic_slice_in_dim(members, number * size, size)
-            chunk = solve_chunk(*map_arrays((data, options), lambda own: own[index]))
+            # The padding repeats a member that is left, and overwrites equal results.
+            index = members[
+                jnp.minimum(number * size + jnp.arange(size, dtype=jnp.uint32), count - 1)
+            ]
+            chunk = solve_chunk(*map_arrays((data, options), lambda own: take_rows(own, index)))
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), solutions, chunk)
 
-        return lax.fori_loop(0, -(-left.sum() // size), fill, solutions)
+        return repeat((count + size - 1) // size, fill, solutions, like=left)
 
+    left = solutions.status != int(Status.SOLVED)
     return update_if(left.any(), refit, solutions, left)
 
 

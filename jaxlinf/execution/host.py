@@ -40,11 +40,9 @@ def solve_on_host(data: Data, options: Options) -> Solution:
         return solve_data(data, options)
 
     def column(j: int) -> Solution:
-        weights = (
-            data.weights if data.weights is None or data.weights.ndim == 1 else data.weights[:, j]
-        )
         init = jax.tree.map(lambda field: field[..., j], options.init)
-        own = data._replace(b=data.b[:, j].copy(), weights=weights)
+        b, weights = jax.tree.map(lambda a: a[:, j].copy() if a.ndim == 2 else a, data[1:3])
+        own = data._replace(b=b, weights=weights)
         return solve_data(own, dataclasses.replace(options, init=init))
 
     return _stacked(map(column, range(data.b.shape[1])), axis=-1)

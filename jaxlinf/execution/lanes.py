@@ -6,7 +6,7 @@ from jaxlinf.designs.weights import weigh
 from jaxlinf.execution.members import Each, for_all_members
 from jaxlinf.problem.model import Data, Model
 from jaxlinf.results.solution import Solution
-from jaxlinf.routes.options import Options
+from jaxlinf.routes.options import UNSET, Options
 from jaxlinf.routes.pipeline import judge_lane
 from jaxlinf.vertex.lanes import suits_lanes, vertices_in_lanes
 
@@ -15,7 +15,8 @@ FEWEST_LANES = 16
 
 
 def runs_in_lanes(data: Data, options: Options, n: int, m: int) -> bool:
-    plain = data.constraints is None and options.init is None and options.max_iter is None
+    unlimited = isinstance(options.max_iter, int) and options.max_iter == UNSET
+    plain = data.constraints is None and options.init is None and unlimited
     # One column may be a polynomial of degree 0, whose rows would not show a missing t.
     return options.is_auto and plain and m > 1 and suits_lanes(n, m)
 

@@ -40,14 +40,9 @@ def for_one_member(function: Callable[..., Tree], arguments: Any) -> Callable[[l
     """`function(*arguments)` as a function of one member's `own_parts`, for `vmap` or `lax.map`."""
 
     def call(parts: list[Any]) -> Tree:
-        remaining = iter(parts)
-        return function(
-            *jax.tree.map(
-                lambda part: next(remaining) if _is_each(part) else part,
-                arguments,
-                is_leaf=_is_each,
-            )
-        )
+        rest = iter(parts)
+        own = jax.tree.map(lambda a: next(rest) if _is_each(a) else a, arguments, is_leaf=_is_each)
+        return function(*own)
 
     return call
 

@@ -58,14 +58,8 @@ class Split:
         """Call the function on each device's share of the arguments, under `jit`."""
         placed = map_arrays(arguments, self._padded, self.replicated)
         specs = map_arrays(placed, lambda _: self._by_member.spec, lambda _: PartitionSpec())
-        on_shares = jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=specs,
-            out_specs=self._by_member.spec,
-            check_vma=False,
-        )
-        results = on_shares(*placed)
+        layout: Any = {"mesh": self.mesh, "in_specs": specs, "out_specs": self._by_member.spec}
+        results = jax.shard_map(function, **layout, check_vma=False)(*placed)
         if self.total % self.mesh.size == 0:
             return results
         # JAX has no uneven shards.

@@ -45,10 +45,7 @@ def with_automatic_sharding(run: Run, data: Data, options: Options) -> Solution:
 def explicit_mesh(arrays: Any) -> AbstractMesh | None:
     """The mesh with explicit axes that is set, or that one of the arrays has in its type."""
     leaves = [leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Array)]
-    meshes = [
-        jax.sharding.get_abstract_mesh(),
-        *(jax.typeof(leaf).sharding.mesh for leaf in leaves),
-    ]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
     return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
 
 

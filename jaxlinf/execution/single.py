@@ -19,8 +19,8 @@ def run(data: Data, options: Options) -> Solution:
     leaves, structure = jax.tree.flatten((data, options))
     if not suits_host(leaves, options, math.prod(data.b.shape[1:]), len(data.b)):
         return _compiled(data, options)
-    solution = solve_on_host(*structure.unflatten(map(np.asarray, leaves)))
-    return jax.device_put(solution, home_of(leaves))
+    solution = solve_on_host(*jax.tree.unflatten(structure, map(np.asarray, leaves)))
+    return jax.device_put(solution, home_of(leaves), may_alias=True)
 
 
 @jax.jit

@@ -100,26 +100,17 @@ class _Stream:
             self.progress.advance(solved if chunks.in_lanes else len(members))
 
         # Even this runs in a thread, where a trace that is open round the call cannot catch it.
-        [(data, frame, template)] = _in_threads(prepare, [None], self.device)
+        [(data, frame, shapes)] = _in_threads(prepare, [None], self.device)
         if results is None:
-            results = jax.tree.map(
-                lambda leaf: _empty((len(members), *leaf.shape[1:]), leaf.dtype), template
-            )
-        _in_threads(
-            solve_and_store,
-            [members[at : at + span] for at in range(0, len(members), span)],
-            self.device,
-        )
+            results = jax.tree.map(lambda a: _empty((len(members), *a.shape[1:]), a.dtype), shapes)
+        spans = [members[at : at + span] for at in range(0, len(members), span)]
+        _in_threads(solve_and_store, spans, self.device)
         return results
 
 
 @functools.cache
 def _program(platform: str) -> Callable[..., Solution]:
-    options = {
-        name: value
-        for name, value in CPU_OPTIONS.items()
-        if platform == "cpu" and _is_known(name, value)
-    }
+    options = dict(item for item in CPU_OPTIONS.items() if platform == "cpu" and _is_known(*item))
     return jax.jit(solve_in_chunks, static_argnums=(4, 5), compiler_options=options or None)
 
 
@@ -174,7 +165,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 def _in_threads(function: Callable[[Any], Any], items: list[Any], device: Any) -> list[Any]:
-    """A `map` on threads that have the caller's precision and this device, which are thread-local."""
+    """A `map` on threads with the caller's precision and this device, which are thread-local."""
     x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def as_caller(item: Any) -> Any:

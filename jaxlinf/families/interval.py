@@ -18,7 +18,7 @@ from jaxlinf.numerics.precise import Precise
 from jaxlinf.problem.abscissae import Abscissae, Form
 from jaxlinf.problem.model import Data
 from jaxlinf.results.solution import Solution
-from jaxlinf.results.status import Status, first_that_holds
+from jaxlinf.results.status import Status, first_that_holds, limit_or_stall
 from jaxlinf.routes.options import Options
 from jaxlinf.routes.pipeline import solve_data
 
@@ -61,24 +61,19 @@ def best_polynomial(
     if target.relative:
         # Between values of both signs lies a zero, where the relative error has no value.
         signs = xp.where(grid.weights == 0, 0, xp.sign(grid.values))
-        grid = grid._replace(
-            values=xp.where((signs[1:] * signs[:-1] < 0).any(), np.nan, grid.values)
-        )
+        crosses = (signs[1:] * signs[:-1] < 0).any()
+        grid = grid._replace(values=xp.where(crosses, np.nan, grid.values))
 
     @(jax.jit if traced else lambda function: function)
     def fit_on(samples: Samples) -> Solution:
         model = Abscissae(Precise(samples.t), Precise(ends), Form(degree, "chebyshev", True))
-        fit = solve_data(
-            Data(model, samples.values, samples.weights), Options(None, True, None, None, None)
-        )
+        fit = solve_data(Data(model, samples.values, samples.weights), Options())
         return dataclasses.replace(fit, points=samples.t)
 
     def one_round(old: _Round) -> _Round:
         fit, rounds = fit_on(old.samples), old.rounds + 1
         peaks = find_peaks(sample, grid, fit.x, ends, count)
-        ending = first_that_holds(
-            (rounds >= max_iter, Status.ITERATION_LIMIT), otherwise=Status.STALLED
-        )
+        ending = limit_or_stall(rounds >= max_iter)
         new, allowance = _on_interval(fit, old.samples, peaks, tol, ending)
         best = select(old.rounds == 0, new, old.best)
         kept = xp.where(new.success == best.success, best.gap <= new.gap, best.success)
@@ -87,22 +82,16 @@ def best_polynomial(
         status = select(kept & ~best.success, ending, best.status)
         # The gap falls quadratically, so a round more than needed often leaves only rounding.
         polished = best.success & (kept | (best.gap <= tol * best.beta / 2 + allowance / 4))
-        going = (
-            fit.success
-            & xp.isfinite(new.beta)
-            & ~polished
-            & (idle < PATIENCE)
-            & (rounds < max_iter)
-        )
+        going = fit.success & xp.isfinite(new.beta) & ~polished
+        going &= (idle < PATIENCE) & (rounds < max_iter)
 
         recent = old.samples.at(slice(-(ROUNDS_KEPT - 1) * count, None))
         parts = zip(grid, old.samples.at(fit.support), recent, peaks.samples, strict=True)
         best = dataclasses.replace(best, status=status, iterations=rounds)
         return _Round(Samples(*map(xp.concatenate, parts)), best, rounds, idle, going)
 
-    samples = grid.at(
-        np.minimum(np.arange(len(grid.t) + degree + 2 + ROUNDS_KEPT * count), len(grid.t) - 1)
-    )
+    room = len(grid.t) + degree + 2 + ROUNDS_KEPT * count
+    samples = grid.at(np.minimum(np.arange(room), len(grid.t) - 1))
     # A compiled loop needs the shapes of a result before it has one.
     blank = jax.tree.map(xp.zeros_like, jax.eval_shape(fit_on, samples)) if traced else None
     return loop(one_round, _Round(samples, blank, xp.int32(0), xp.int32(0), xp.bool_(True))).best  # type: ignore[arg-type]
@@ -118,9 +107,8 @@ def _on_interval(
     # Rounding t moves Tₖ by about k times as much.
     terms = (np.arange(1, len(fit.x) + 1, dtype=fit.x.dtype) * abs(fit.x)).sum()
     allowance = ROUNDING_ALLOWANCE * epsilon(beta) * (terms * samples.weights.max() + size)
-    closed = (beta - fit.lower_bound <= tol * beta + allowance) & (
-        peaks.passed_over <= (1 + tol) * beta + 2 * allowance
-    )
+    closed = beta - fit.lower_bound <= tol * beta + allowance
+    closed &= peaks.passed_over <= (1 + tol) * beta + 2 * allowance
     status = status_of(closed, beta, size, allowance, tol, ending)
     is_noise = (status <= int(Status.SOLVED_TO_ROUNDING)) & (fit.lower_bound <= allowance)
     status = first_that_holds(
@@ -129,15 +117,6 @@ def _on_interval(
         (is_noise, Status.BELOW_ROUNDING),
         otherwise=status,
     )
-    x, beta, bound = (
-        xp.where(xp.isfinite(beta), value, np.nan) for value in (fit.x, beta, fit.lower_bound)
-    )
-    polynomial = dataclasses.replace(fit.polynomial, coef=x)
-    fields = {
-        "x": x,
-        "beta": beta,
-        "lower_bound": bound,
-        "status": status,
-        "polynomial": polynomial,
-    }
-    return dataclasses.replace(fit, **fields), allowance  # type: ignore[arg-type]
+    x, beta, bound = (xp.where(beta < np.inf, v, np.nan) for v in (fit.x, beta, fit.lower_bound))
+    fit = dataclasses.replace(fit, polynomial=dataclasses.replace(fit.polynomial, coef=x))
+    return dataclasses.replace(fit, x=x, beta=beta, lower_bound=bound, status=status), allowance

@@ -32,9 +32,8 @@ class _Brackets(NamedTuple):
 
 def first_grid(ends: Array, count: int) -> Array:
     """Chebyshev points, which crowd towards the ends as the peaks do."""
-    t = _between(
-        ends[0], ends[1], ((1 - np.cos(np.linspace(0, np.pi, count))) / 2).astype(ends.dtype)
-    )
+    shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    t = _between(ends[0], ends[1], shares.astype(ends.dtype))
     # Floats are so dense round 0 that no search would land on a cusp there.
     nearest = 1 + abs(t[1:-1]).argmin()
     return replaced(t, nearest, t[nearest] * ~((ends[0] < 0) & (ends[1] > 0)))
@@ -49,9 +48,7 @@ def find_peaks(
     padded = xp.concatenate([error[1:2], error, error[-2:-1]])
     left, right = signs * padded[:-2], signs * padded[2:]
     # A concave peak rises above its best point by no more than that point above its neighbours.
-    estimate = xp.where(
-        (height >= left) & (height >= right), 2 * height - xp.minimum(left, right), 0
-    )
+    estimate = xp.where(height >= xp.maximum(left, right), 2 * height - xp.minimum(left, right), 0)
     ranked = top_places(estimate, count + 1)
     places, peak = ranked[:-1], np.arange(count)
     signs, shares = signs[places][:, None], np.arange(PARTS + 1, dtype=error.dtype) / PARTS
@@ -62,9 +59,7 @@ def find_peaks(
         heights = xp.where(xp.isfinite(heights), heights, np.inf)
         place = heights.argmax(1)
         top, found = heights[peak, place], tried.at((peak, place))
-        best = Samples(
-            *(xp.where(top > old.height, *pair) for pair in zip(found, old.best, strict=True))
-        )
+        best = Samples(*map(xp.where, [top > old.height] * 3, found, old.best))
         low, high = (tried.t[peak, side] for side in _beside(place, PARTS))
         return _Brackets(low, high, best, xp.maximum(old.height, top))
 

@@ -34,11 +34,7 @@ class Target(NamedTuple):
 
     def sample(self, t: Array) -> Samples:
         values = self.f(t.ravel()).reshape(t.shape)
-        weights = (
-            namespace(t).ones_like(t)
-            if self.weight is None
-            else self.weight(t.ravel()).reshape(t.shape)
-        )
+        weights = self.weight(t.ravel()).reshape(t.shape) if self.weight else 0 * t + 1
         if self.relative:
             xp = namespace(weights if on_host(values) else values)
             weights = weights / xp.where(weights == 0, 1, abs(values))

@@ -48,14 +48,9 @@ class BatchArrays:
             # Results with explicit axes would refuse indexing and `grad` in code that has none.
             mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
         in_lanes = runs_in_lanes(data, options, self.n, m)
-        size = (
-            default_chunk_size(self.n, m, in_lanes)
-            if chunk_size is None
-            else read_count(chunk_size, "chunk_size", 1)
-        )
-        return Batch(
-            self.total, self.dtype, Chunks(size, in_lanes), mesh, read_flag(progress, "progress")
-        )
+        size = default_chunk_size(self.n, m, in_lanes) if chunk_size is None else chunk_size
+        chunks = Chunks(read_count(size, "chunk_size", 1), in_lanes)
+        return Batch(self.total, self.dtype, chunks, mesh, read_flag(progress, "progress"))
 
 
 def read_batch(
@@ -72,9 +67,8 @@ def read_batch(
     factors: Any = None
     masked = any(map(np.ma.isMaskedArray, (given, b)))
     if weights is not None:
-        factors = (
-            off_device(read_array(weights, "weights")) if masked else read_array(weights, "weights")
-        )
+        factors = read_array(weights, "weights")
+        factors = off_device(factors) if masked else factors
         check_shape("weights", factors, (n,), total)
         arguments["weights"] = (weights, factors)
     dtype = working_dtype(arguments)
@@ -82,14 +76,8 @@ def read_batch(
         if np.ma.isMaskedArray(value):
             present = ~np.ma.getmaskarray(value).any(tuple(range(-row_axes, 0)))
             factors = present if factors is None else namespace(factors).where(present, factors, 0)
-    return BatchArrays(
-        rows,
-        mark(rhs, 1, dtype),
-        None if factors is None else mark(factors, 1, dtype),
-        total,
-        n,
-        dtype,
-    )
+    factors = None if factors is None else mark(factors, 1, dtype)
+    return BatchArrays(rows, mark(rhs, 1, dtype), factors, total, n, dtype)
 
 
 def check_shape(name: str, array: AnyArray, shape: tuple[int, ...], total: int) -> None:
@@ -119,11 +107,7 @@ def read_batch_options(
 ) -> Options:
     """As `read_options`, but `tol`, `max_iter` and `smoothing` may have one value for each fit."""
     scalars = {"tol": tol, "max_iter": max_iter, "smoothing": smoothing}
-    own: dict[str, Any] = {
-        name: off_device(read_array(value, name))
-        for name, value in scalars.items()
-        if np.ndim(value)
-    }
+    own: Any = {name: off_device(read_array(v, name)) for name, v in scalars.items() if np.ndim(v)}
     for name, values in own.items():
         check_shape(name, values, (), total)
     for extreme in (np.min, np.max):
@@ -134,9 +118,7 @@ def read_batch_options(
         }
         options = read_options(method, crossover=crossover, history=history, **scalars)
     if isinstance(own.get("max_iter"), np.ndarray):
-        own["max_iter"] = np.minimum(own["max_iter"].astype(float), MOST_ITERATIONS).astype(
-            np.int32
-        )
+        own["max_iter"] = np.minimum(own["max_iter"].astype(float), MOST_ITERATIONS).astype("i4")
     marked: dict[str, Any] = {name: Each(values) for name, values in own.items()}
     return dataclasses.replace(options, **marked)
 

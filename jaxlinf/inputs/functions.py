@@ -27,7 +27,7 @@ def read_interval(interval: Any) -> Array:
 
 
 def read_function(function: Callable[[Any], Any], name: str) -> Function:
-    """On the host it is given a NumPy array if it takes one, and its result stays there if it can."""
+    """On the host it gets a NumPy array if it takes one, and its result stays there if it can."""
 
     def checked(t: Any) -> Any:
         try:

@@ -15,7 +15,7 @@ from jaxlinf.interior.primal_affine import PrimalAffine
 from jaxlinf.interior.primal_dual import PrimalDual
 from jaxlinf.reference.methods import ColemanLi, Simplex
 from jaxlinf.results.solution import Solution
-from jaxlinf.routes.options import MOST_ITERATIONS, Method, Options
+from jaxlinf.routes.options import MOST_ITERATIONS, UNSET, Method, Options
 from jaxlinf.routes.paper import PAPER_METHODS, PaperPreset
 from jaxlinf.routes.warm_start import Earlier
 
@@ -62,6 +62,7 @@ def read_options(
         max_iter = min(max_iter, MOST_ITERATIONS)
     # Only a history's length makes the program depend on the limit.
     limit = min(max_iter, LONGEST_HISTORY) if history and isinstance(max_iter, int) else None
+    tol, max_iter = float(UNSET) if tol is None else tol, UNSET if max_iter is None else max_iter
     crossover = crossover and not as_paper
     options = Options(method, crossover, tol, max_iter, smoothing, None, history, limit, as_paper)
     if options.on_few_rows and (history or smoothing is not None):

@@ -28,9 +28,7 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | Non
     """A, b and the weights, checked against each other. Masked entries become weights of 0."""
     matrix = read_array(A, "A")
     if matrix.ndim != 2:
-        hint = (
-            "For one column pass A[:, None]." if matrix.ndim == 1 else "For a batch use fit_batch."
-        )
+        hint = "For one column pass A[:, None]." if matrix.ndim < 2 else "For many use fit_batch."
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
     if matrix.shape[1] == 0:
         raise ValueError(f"A has no columns: its shape is {matrix.shape}.")

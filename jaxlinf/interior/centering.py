@@ -18,7 +18,7 @@ from jaxlinf.numerics.control import repeat_while, select
 from jaxlinf.problem.barrier import Barrier
 from jaxlinf.problem.problem import Problem
 from jaxlinf.results.history import History, record
-from jaxlinf.results.status import Status
+from jaxlinf.results.status import Status, limit_or_stall
 
 # A method has stalled after this many steps in a row that come no nearer to the point.
 PATIENCE = 16
@@ -36,8 +36,7 @@ class Centering(NamedTuple):
     @property
     def ending(self) -> Array:
         """The `Status` that explains a point not reached."""
-        gave_up = (self.idle >= PATIENCE) | (self.to_come == 0)
-        return jnp.where(gave_up, Status.STALLED, Status.ITERATION_LIMIT).astype(jnp.int32)
+        return limit_or_stall((self.idle < PATIENCE) & (self.to_come > 0))
 
 
 def approach(
@@ -49,12 +48,11 @@ def approach(
     max_iter: Array,
     history: History | None,
     guess: Guess | None,
-    once_more: bool,
 ) -> Centering:
     """Step until the distance is 1 or less. A history records the bounds.
 
-    Newton's method converges quadratically, so stepping once more leaves only rounding. The result
-    is then as smooth in the data as its derivative says.
+    Newton's method converges quadratically, so at a positive μ one more step leaves only rounding.
+    The result is then as smooth in the data as its derivative says.
     """
 
     def step(run: Centering) -> Centering:
@@ -80,7 +78,7 @@ def approach(
     if guess is not None:
         state = warmed(problem.design, problem.b, state, guess)
     far, history = jnp.full_like(state.mu, jnp.inf), history and record(history, 0, *bounds(state))
-    first = Centering(state, state, far, zero, zero, zero + 1 + once_more, history)
+    first = Centering(state, state, far, zero, zero, zero + 1 + (barrier.least_mu > 0), history)
     return repeat_while(unfinished, step, first)
 
 

@@ -82,7 +82,7 @@ def direction_towards(
     which bounds the iterates where the constraints have no interior, as with equalities.
     """
     w, y, z, _ = state
-    lack = Primal(*[0.0] * 4)  # type: ignore[list-item]
+    lack = Primal(*[jnp.zeros_like(w.beta)] * 4)
     if barrier.walls is not None:
         (share, lower, upper), fitted = barrier.walls, system.design.matvec(w.x)
         u, v = share * w.beta + (fitted - lower), share * w.beta + (upper - fitted)

@@ -4,6 +4,7 @@ The mathematics is written once, against `xp = namespace(array)`. Here is what t
 spell differently. Code that is handed NumPy arrays must not call `jnp`, which would compile.
 """
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +32,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@functools.lru_cache(64)
+def identity(size: int, dtype: np.dtype) -> np.ndarray:
+    """Shared, and so never to be written to."""
+    return np.eye(size, dtype=dtype)
+
+
 def take_rows(values: Array, index: Array) -> Array:
     """The listed rows of an array. An index out of range gives the nearest row."""
     if not isinstance(values, np.ndarray):
@@ -45,18 +52,17 @@ def replaced(values: Array, place: Any, new: Any) -> Array:
     """The values, with `new` at one place along their last axis."""
     if not isinstance(values, np.ndarray):
         new = jnp.asarray(new, values.dtype)[..., None]
-        return jnp.where(
-            jnp.arange(values.shape[-1], dtype=jnp.result_type(place)) == place, new, values
-        )
+        places = jnp.arange(values.shape[-1], dtype=jnp.result_type(place))
+        return jnp.where(places == place, new, values)
     values = values.copy()
     values[..., place] = new
     return values
 
 
 def scattered(values: Array, index: Array, length: int) -> Array:
-    """Zeros, to which each value is added at its index."""
+    """Zeros, with each value added at its index. Where that is negative the value must be 0."""
     if not isinstance(values, np.ndarray):
-        return jnp.zeros(length, values.dtype).at[index].add(values)
+        return jnp.zeros(length, values.dtype).at[index].add(values, wrap_negative_indices=False)
     total = np.zeros(length, values.dtype)
     np.add.at(total, index, values)
     return total

@@ -63,7 +63,8 @@ def argmax_of_lanes(scores: Array) -> Array:
 def largest_magnitude(values: Array) -> Array:
     """The largest magnitude along the last axis. NaN is largest."""
     if isinstance(values, np.ndarray):
-        return abs(values).max(-1)
+        values = abs(values)
+        return values[values.argmax()] if values.ndim == 1 else values.max(-1)
     bits = _bits(values)
     return lax.bitcast_convert_type(_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
 

@@ -16,7 +16,7 @@ def is_on_one_cpu(value: Any) -> bool:
         return True
     if isinstance(value, jax.core.Tracer) or not isinstance(value, Array):
         return False
-    devices = value.sharding.device_set
+    devices: Any = value.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
@@ -36,7 +36,7 @@ def without_compiling(function: Callable[..., Any], *arguments: Any, compiled: A
     if not all(map(is_on_one_cpu, leaves)):
         return (compiled or function)(*arguments)
     with np.errstate(all="ignore"):
-        results = function(*structure.unflatten(map(np.asarray, leaves)))
+        results = function(*jax.tree.unflatten(structure, map(np.asarray, leaves)))
     if compiled is None and all(isinstance(leaf, HOST_TYPES) for leaf in leaves):
         return results
     return jax.device_put(results, home_of(leaves))

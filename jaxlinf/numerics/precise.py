@@ -21,7 +21,7 @@ class Precise(NamedTuple):
     def at(self, index: Any) -> "Precise":
         return Precise(self.lead[index], None if self.rest is None else self.rest[index])
 
-    def where(self, condition: Array | bool, otherwise: Array | float = 0) -> "Precise":
+    def where(self, condition: Any, otherwise: Any = 0) -> "Precise":
         """These values where the condition holds, and a plain float elsewhere."""
         xp = namespace(self.lead)
         lead = xp.where(condition, self.lead, otherwise)

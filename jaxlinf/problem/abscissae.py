@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
-from jaxlinf.designs.mapped import Mapped
 from jaxlinf.designs.recurrence import Basis, table
+from jaxlinf.designs.vandermonde import Vandermonde
 from jaxlinf.numerics.arithmetic import epsilon, matmul
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.precise import Kind, Precise, length_of, to_window
@@ -40,11 +40,10 @@ class Abscissae:
     form: Form
 
     def design(self, weights: Array | None) -> Design:
-        mapped, form, host = self._mapped(weights), self.form, on_host(self.t.lead)
-        if not form.matrix_free or (host and np.prod(mapped.shape) <= MOST_ENTRIES_STORED):
-            matrix = table(form.basis, mapped.on_points().points, mapped.columns)
-            return Dense(matrix, weights, form.shards)
-        return mapped.on_points(form.shards) if host or form.shards > 1 else mapped
+        free, form, host = self.matrix_free(weights), self.form, on_host(self.t.lead)
+        if not form.matrix_free or (host and np.prod(free.shape) <= MOST_ENTRIES_STORED):
+            return Dense(table(form.basis, free.points, free.columns), weights, form.shards)
+        return free.mapped(form.shards) if host or form.shards > 1 else free
 
     def made_finite(self, success: Array) -> "Abscissae":
         """The same where a successful fit looks, and finite everywhere, so that 0 times it is 0."""
@@ -71,12 +70,9 @@ class Abscissae:
     def ends(self, weights: Array | None) -> Precise:
         return _range(self.t, weights) if self.domain is None else self.domain
 
-    def points(self, weights: Array | None) -> Array:
-        """t mapped to [−1, 1], and 0 in the rows without weight."""
-        return self._mapped(weights).on_points().points
-
-    def _mapped(self, weights: Array | None) -> Mapped:
-        return Mapped(self.t, weights, self.ends(weights), self.form.basis, self.form.degree + 1)
+    def matrix_free(self, weights: Array | None) -> Vandermonde:
+        form = self.form
+        return Vandermonde(self.t, self.ends(weights), weights, form.basis, form.degree + 1)
 
 
 def _window(like: Array) -> Array:

@@ -63,7 +63,5 @@ def _stacked(problem: Problem, margin: Array | float) -> Conditioned:
     scale = jnp.maximum(lower - fitted, fitted - upper).max() + margin
     scale = jnp.where(scale > 0, scale, b_size + (b_size == 0))
     # A side this far away has no pull, and spares every formula a case for an infinite one.
-    lower, upper = (
-        jnp.clip((side - fitted) / scale, -(eps**-2), eps**-2) for side in (lower, upper)
-    )
+    lower, upper = jnp.clip((jnp.stack([lower, upper]) - fitted) / scale, -(eps**-2), eps**-2)
     return Conditioned(Problem(design, lower), transform, origin, scale, Walls(share, lower, upper))

@@ -81,13 +81,8 @@ class Constraints(NamedTuple):
     def gathered(self, multipliers: Any) -> Array:
         """The fields of `Multipliers` as one value for each row of `sides`."""
         box = [] if self.bounds is None else [multipliers.lower + multipliers.upper]
-        parts = [
-            multipliers.ub,
-            multipliers.eq,
-            *box,
-            *multipliers.constraints,
-            self.b_ub[:0].sum(),
-        ]
+        last = self.b_ub[:0].sum()
+        parts = [multipliers.ub, multipliers.eq, *box, *multipliers.constraints, last]
         return namespace(multipliers.ub).concatenate([part.ravel() for part in parts])
 
     def dealt_out(self, values: Array, at_lower: Array) -> dict[str, Any]:

@@ -42,9 +42,8 @@ class Frame(NamedTuple):
 
     def only_if(self, finite: Array) -> "Frame":
         """Record whether the rest of a problem is free of NaN and inf."""
-        return self._replace(
-            column_size=select(finite, self.column_size, self.column_size + np.inf)
-        )
+        size = self.column_size
+        return self._replace(column_size=select(finite, size, size + np.inf))
 
     @property
     def rank(self) -> Array:
@@ -101,15 +100,10 @@ def orthogonal_frame(design: Design) -> Frame:
 
     ones, yes = xp.ones_like(unit), xp.bool_(True)
     last = loop(factor, _Pass(xp.eye(m, dtype=unit.dtype), ones, ones, yes, yes))
-    root_mean_square = unit * (last.length / n**0.5)
+    unit = unit * (last.length / n**0.5)  # Each column's root mean square.
     # A zero column gets exactly 0, and not the rounding of the other directions.
     rotation = xp.where((column_size == 0)[:, None] & (last.singular > 0), 0, last.rotation)
-    return Frame(
-        rotation.T * root_mean_square,
-        rotation / root_mean_square[:, None],
-        last.singular,
-        column_size,
-    )
+    return Frame(rotation.T * unit, rotation / unit[:, None], last.singular, column_size)
 
 
 def _column_sizes(design: Design) -> Array:

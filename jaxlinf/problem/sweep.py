@@ -1,7 +1,7 @@
 """One pass over all rows: the largest residual of an x, and the worst rows of each block."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,8 @@ from jaxlinf.numerics.packed import block_extremes, rough_block_extremes
 from jaxlinf.problem.problem import Problem
 
 # Blocks for each coefficient, over the fourth root of the rows. More make each exchange step dearer
-# and the sweeps fewer. These balances are measured: on the host a step costs mostly Python's time.
-BLOCKS, BLOCKS_ON_HOST = 0.7, 0.7
+# and the sweeps fewer. This balance is measured.
+BLOCKS = 0.7
 
 # The position in a block takes the place of low mantissa bits, of which float32 has 23.
 LONGEST_BLOCK = 2**14
@@ -50,7 +50,7 @@ def first_rows(problem: Problem) -> Array:
     return _extremes(problem, problem.b, None)[1]
 
 
-def signs_of(rows: Array, dtype: np.dtype) -> np.ndarray:
+def signs_of(rows: Any, dtype: np.dtype) -> np.ndarray:
     """The side on which each row of a sweep is worst."""
     return np.array([1, -1], dtype).repeat(len(rows) // 2)
 
@@ -63,8 +63,7 @@ def _extremes(problem: Problem, values: Array, level: Array | float | None) -> t
     (n, m), xp = problem.design.shape, namespace(values)
     if problem.design.shards > 1:
         return _extremes_by_shard(problem, values, 0.0 if level is None else level)
-    blocks = (BLOCKS_ON_HOST if on_host(values) else BLOCKS) * (m + 1) * n**0.25
-    length = min(int(n / blocks), LONGEST_BLOCK)
+    length = min(int(n**0.75 / (BLOCKS * (m + 1))), LONGEST_BLOCK)
     if length < SHORTEST_BLOCK:
         return abs(values).max(), xp.arange(2 * n, dtype=np.int32) % n
     whole = n - n % length

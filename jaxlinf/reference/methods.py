@@ -14,7 +14,6 @@ from jaxlinf.numerics.arrays import on_host
 from jaxlinf.problem.problem import Problem
 from jaxlinf.reference import coleman_li, simplex
 from jaxlinf.reference.driver import Outcome, follow
-from jaxlinf.results.history import History
 from jaxlinf.results.status import Status
 
 # Steps of Coleman and Li's method in a row that may fail to improve either bound.
@@ -25,33 +24,17 @@ class NumpyMethod(abc.ABC):
     """A sequential method. It runs on the host in float64, on the stored matrix."""
 
     @abc.abstractmethod
-    def _solve(
-        self,
-        A: np.ndarray,
-        b: np.ndarray,
-        tol: float,
-        rounding: float,
-        max_iter: int,
-        guess: Guess | None,
-    ) -> Outcome:
-        """Run on a conditioned problem of full rank."""
+    def _solve(self, A: np.ndarray, b: np.ndarray, limits: Any, guess: Any) -> Outcome:
+        """Run on a conditioned problem of full rank, with `Limits` and perhaps a `Guess`."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Simplex(NumpyMethod):
     """Barrodale and Phillips's simplex method. It goes to the optimal vertex whatever `tol` is."""
 
-    def _solve(
-        self,
-        A: np.ndarray,
-        b: np.ndarray,
-        tol: float,
-        rounding: float,
-        max_iter: int,
-        guess: Guess | None,
-    ) -> Outcome:
-        iterates = simplex.iterates(A, b, None if guess is None else np.asarray(guess.dual))
-        return follow(iterates, 0.0, rounding, max_iter, patience=math.inf)
+    def _solve(self, A: np.ndarray, b: np.ndarray, limits: Any, guess: Any) -> Outcome:
+        iterates = simplex.iterates(A, b, guess and guess.dual)
+        return follow(iterates, 0.0, limits.rounding, limits.max_iter, patience=math.inf)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,66 +48,42 @@ class ColemanLi(NumpyMethod):
 
     first_break_point: bool = False
 
-    def _solve(
-        self,
-        A: np.ndarray,
-        b: np.ndarray,
-        tol: float,
-        rounding: float,
-        max_iter: int,
-        guess: Guess | None,
-    ) -> Outcome:
-        cold = coleman_li.iterates(A, b, self.first_break_point)
+    def _solve(self, A: np.ndarray, b: np.ndarray, limits: Any, guess: Any) -> Outcome:
+        (tol, rounding, max_iter), cold = limits, coleman_li.iterates(A, b, self.first_break_point)
         if guess is None:
             return follow(cold, tol, rounding, max_iter, PATIENCE)
-        iterates = coleman_li.iterates(A, b, self.first_break_point, guess)  # type: ignore[arg-type]
-        warm = follow(iterates, tol, rounding, min(max_iter, WARM_STEPS), PATIENCE)
+        iterates = coleman_li.iterates(A, b, self.first_break_point, guess)
+        warm: Any = follow(iterates, tol, rounding, min(max_iter, WARM_STEPS), PATIENCE)
         if warm.upper - warm.lower <= tol * warm.upper + rounding or len(warm.bounds) > max_iter:
             return warm
-        again = follow(cold, tol, rounding, max_iter - len(warm.bounds) + 1, PATIENCE)
-        best = Bounds(*warm[:4]).merged(Bounds(*again[:4]))  # type: ignore[arg-type]
-        return Outcome(*best, again.cut_short, warm.bounds[:-1] + again.bounds)  # type: ignore[arg-type]
+        again: Any = follow(cold, tol, rounding, max_iter - len(warm.bounds) + 1, PATIENCE)
+        best = Bounds(*warm[:4]).merged(Bounds(*again[:4]))
+        return again._replace(**best._asdict(), bounds=warm.bounds[:-1] + again.bounds)
 
 
 def run_in_numpy(
-    method: NumpyMethod,
-    problem: Problem,
-    limits: Limits,
-    history: History | None,
-    guess: Guess | None,
+    method: NumpyMethod, problem: Problem, limits: Limits, history: Any, guess: Guess | None
 ) -> Run:
     """Compiled code calls back. Under `vmap` the members of a batch run one after another."""
     matrix, b, count = problem.design.stored(), problem.b, np.int32(0)
-    template: Any = Run(Bounds(matrix[0], b[0], b, b[0]), count, count, history)  # type: ignore[arg-type]
+    template = Run(Bounds(matrix[0], b[0], b, b[0]), count, count, history)  # type: ignore[arg-type]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), template)
     solve = functools.partial(_on_host, method, shapes)
     if on_host(b):
-        return solve(matrix, b, limits, guess)
-    return jax.pure_callback(solve, shapes, matrix, b, limits, guess, vmap_method="sequential")
+        return solve((matrix, b, limits, guess))
+    return jax.pure_callback(solve, shapes, (matrix, b, limits, guess), vmap_method="sequential")
 
 
-def _on_host(
-    method: NumpyMethod,
-    shapes: Run,
-    A: np.ndarray,
-    b: np.ndarray,
-    limits: Limits,
-    guess: Guess | None,
-) -> Run:
-    A, b = np.asarray(A, float), np.asarray(b, float)
+@np.errstate(all="ignore")
+def _on_host(method: NumpyMethod, shapes: Run, arguments: Any) -> Run:
+    A, b, limits, guess = jax.tree.map(lambda part: np.asarray(part, float)[()], arguments)
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         # LAPACK may raise on NaN, and a callback must not. The certificate reports the NaN.
         A, b = np.zeros_like(A), np.zeros_like(b)
-    used = A.any(0)  # Conditioning has zeroed the columns past the rank.
-    tol, rounding, max_iter = map(np.asarray, limits)
-    guess = jax.tree.map(lambda part: np.asarray(part, float), guess)
+    used, x = A.any(0), np.zeros(A.shape[1])  # Conditioning has zeroed the columns past the rank.
     guess = guess._replace(x=guess.x[used]) if guess and guess.doubt < 1 else None
-    with np.errstate(all="ignore"):
-        outcome = method._solve(A[:, used], b, float(tol), float(rounding), int(max_iter), guess)
-    x = np.zeros(A.shape[1])
-    x[used] = outcome.x
-
-    history = None
+    outcome = method._solve(A[:, used], b, limits, guess)
+    x[used], history = outcome.x, None
     if shapes.history is not None:
         table = np.full((len(shapes.history.beta), 2), np.nan)
         table[: len(outcome.bounds)] = outcome.bounds[: len(table)]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlinf.numerics.arrays import is_traced
 from jaxlinf.numerics.placement import without_compiling
 from jaxlinf.results.history import History
 from jaxlinf.results.multipliers import Multipliers
@@ -69,7 +70,7 @@ class Solution:
     @property
     def message(self) -> str:
         """The status in words, with a remedy. For a batch, one line for each status in it."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError(
                 "message and check() need concrete values. Inside jit or vmap use `success` or "
                 "`status`, or return the solution and ask outside."
@@ -83,18 +84,13 @@ class Solution:
 
     def check(self) -> "Solution":
         """Return this solution, or raise `FitError` with `message` unless every fit succeeded."""
-        if (
-            isinstance(self.status, jax.core.Tracer)
-            or not is_success(np.asarray(self.status)).all()
-        ):
+        if is_traced(self.status) or not is_success(np.asarray(self.status)).all():
             raise FitError(self.message)
         return self
 
     def __repr__(self) -> str:
         # JAX also builds solutions whose leaves are tracers, axes or shapes.
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(
-            self.status, Array | np.ndarray | np.generic
-        ):
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray | np.generic):
             return f"Solution(x={self.x}, beta={self.beta}, status={self.status})"
         if self.status.ndim:
             solved = np.count_nonzero(self.success)
@@ -117,9 +113,7 @@ def _members(chosen: np.ndarray) -> str:
 
 
 def _brief(values: Array) -> str:
-    if isinstance(values, Array) and not (
-        values.is_fully_addressable or values.is_fully_replicated
-    ):
+    if not (getattr(values, "is_fully_addressable", True) or values.is_fully_replicated):
         return "[on several hosts]"
     flat = np.ravel(values)
     return np.array2string(flat, precision=5, threshold=6, edgeitems=2, max_line_width=200)

@@ -81,5 +81,10 @@ def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     return status
 
 
-def is_success(status: Array) -> Array:
+def limit_or_stall(at_limit: Array) -> Array:
+    """Why a run has ended with its gap open."""
+    return first_that_holds((at_limit, Status.ITERATION_LIMIT), otherwise=Status.STALLED)
+
+
+def is_success(status: Any) -> Array:
     return (status <= int(Status.SOLVED_TO_ROUNDING)) | (status == int(Status.BELOW_ROUNDING))

@@ -5,7 +5,7 @@ A's rank and its null space from a factorisation. With constraints, A is always 
 second attempt follows only a warm start that got nowhere.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,7 @@ from jaxlinf.certificate.optimum import DualOn, Verdict, certify
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, possibly, select, update_if
+from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.frame import Frame, orthogonal_frame, scaling_frame
 from jaxlinf.problem.problem import Problem
 from jaxlinf.results.status import Status, first_that_holds
@@ -49,7 +50,7 @@ def solve_auto(
     def attempt(old: _Attempt) -> _Attempt:
         own, start = frame, favoured
         if own is None:
-            unfactored = scaling_frame(abs(problem.design.rows(rows)).max(0))
+            unfactored = scaling_frame(largest_magnitude(problem.design.rows(rows).T))
             own = update_if(~old.is_first, lambda _, whole: frame_of(whole), unfactored, problem)
         else:
             start = xp.where(old.is_first, favoured, NO_ROW)
@@ -72,27 +73,17 @@ def trusted(verdict: Verdict) -> Verdict:
     Until the rank is revealed, a large allowance for rounding may hide a dependent column.
     """
     plain = (verdict.support.min() != NO_ROW) & (verdict.status == int(Status.SOLVED))
-    return verdict._replace(
-        status=first_that_holds((plain, Status.SOLVED), otherwise=Status.STALLED)
-    )
+    status = first_that_holds((plain, Status.SOLVED), otherwise=Status.STALLED)
+    return verdict._replace(status=status)
 
 
 def _nothing(problem: Problem) -> Verdict:
     """What any attempt improves on."""
-    xp, m, dtype, region = (
-        namespace(problem.b),
-        problem.design.shape[1],
-        problem.b.dtype,
-        problem.region,
-    )
-    zeros, zero, never = xp.zeros(m + 1, dtype), xp.int32(0), xp.asarray(np.nan, dtype)
-    nu, basis = (
-        (xp.zeros_like(region.row_size), xp.zeros((2, m + 1), np.int32)) if region else (None, None)
-    )
-    support = xp.zeros(m + 1, np.int32)
-    return Verdict(
-        zeros[1:], never, never, zeros, DualOn.SUPPORT, support, zero, zero, zero, nu, basis
-    )
+    xp, m, dtype = namespace(problem.b), problem.design.shape[1], problem.b.dtype
+    zeros, support, zero = xp.zeros(m + 1, dtype), xp.zeros(m + 1, np.int32), xp.int32(0)
+    never, region = xp.asarray(np.nan, dtype), problem.region
+    held: Any = (xp.zeros_like(region.row_size), xp.stack([support] * 2)) if region else (None,) * 2
+    return Verdict(zeros[1:], never, never, zeros, DualOn.SUPPORT, support, zero, zero, zero, *held)
 
 
 def _better(old: Verdict, new: Verdict, any_x_is_feasible: bool) -> Verdict:

@@ -48,12 +48,9 @@ def solve_smooth(
     """The point of the central path with this gap. "auto" means the predictor-corrector method."""
     method, b = options.method or PredictorCorrector(), problem.b
     assert isinstance(method, PathFollowing)
-    barrier, tol = (
-        barrier_with_gap(jnp.asarray(options.smoothing, b.dtype), weights, len(b)),
-        options.final_tol(b),
-    )
+    barrier = barrier_with_gap(jnp.asarray(options.smoothing, b.dtype), weights, len(b))
     max_iter = jnp.where(frame.finite, options.limit(DEFAULT_MAX_ITER), 0)
-    history = options.blank_history(DEFAULT_MAX_ITER, b)
+    history, tol = options.blank_history(DEFAULT_MAX_ITER, b), options.final_tol(b)
     path = follow_path(problem, frame, method, barrier, tol, max_iter, hint, history)
     verdict = certify_central(problem, frame, path.proposal, path.beta, barrier, tol)
 
@@ -82,16 +79,14 @@ def follow_path(
     gap = 0.0 if smooth is None else 2 * smooth.n * smooth.least_mu
     conditioned = condition(problem, frame, margin=gap)
     design, scale, walls = conditioned.problem.design, conditioned.scale, conditioned.walls
-    barrier = (
-        Barrier(True, n) if smooth is None else smooth._replace(least_mu=smooth.least_mu / scale)
-    )
-    barrier = barrier.within(walls, n)
+    barrier = smooth._replace(least_mu=smooth.least_mu / scale) if smooth else Barrier(True, n)
+    barrier, strict = barrier.within(walls, n), leeway(tol)
 
     def restore(state: State) -> Array:
         x = conditioned.restore(state.w.x)
         return x if region is None else region.zero_if_negligible(x)
 
-    def distance(state: State, tol: Array = tol, leeway: Array | float = leeway(tol)) -> Array:
+    def distance(state: State, tol: Array = tol, leeway: Array | float = strict) -> Array:
         """From the end of the run, which is at 1."""
         apart = 0.0 if smooth is None else off_centre(state, barrier) / tol
         if region is None:
@@ -105,23 +100,16 @@ def follow_path(
     def propose(state: State, iterations: Array, ending: Array) -> Proposal:
         x, dual = restore(state), state.y - state.z
         if region is None or walls is None:
-            return Proposal(
-                sweep(problem, x),
-                largest_multipliers(dual, m + 1),
-                dual,
-                DualOn.ALL_ROWS,
-                iterations,
-                ending,
-            )
+            support = largest_multipliers(dual, m + 1)
+            return Proposal(sweep(problem, x), support, dual, DualOn.ALL_ROWS, iterations, ending)
         rows = jnp.concatenate([problem.design.stored(), region.sides.matrix])
         dual = rebalance(rows, dual, walls.share > 0, region.column_size)
         largest = largest_multipliers(dual, m + 1)
         held = jnp.where(largest < n, largest, FIRST_CONSTRAINT - (largest - n))
         basis = jnp.stack([held, jnp.where(dual[largest] < 0, -1, 1)], dtype=jnp.int32)
         point, support = sweep(problem, region.within_box(x)), largest_multipliers(dual[:n], m + 1)
-        return Proposal(
-            point, support, dual[:n], DualOn.ALL_ROWS, iterations, ending, dual[n:], basis
-        )
+        dual, nu = dual[:n], dual[n:]
+        return Proposal(point, support, dual, DualOn.ALL_ROWS, iterations, ending, nu, basis)
 
     def bounds(state: State) -> tuple[Array, Array]:
         if region is None:
@@ -131,26 +119,15 @@ def follow_path(
         return verdict.beta, verdict.lower_bound
 
     guess = guess_from(hint, problem, frame, conditioned, margin=gap)
-    run = approach(
-        method,
-        conditioned.problem,
-        barrier,
-        distance,
-        bounds,
-        max_iter,
-        history,
-        guess,
-        smooth is not None,
-    )
+    run = approach(method, conditioned.problem, barrier, distance, bounds, max_iter, history, guess)
     last = run.nearest if smooth is None else polished(design, run.nearest, barrier)
 
     def is_within(tol: Array) -> Array:
         near = distance(last, tol, tol) <= 1 / SHARE_OF_TOL
         return near & (run.ending != Status.ITERATION_LIMIT)
 
-    return Path(
-        propose(last, run.iterations, run.ending), scale * last.w.beta, run.history, is_within
-    )
+    proposal = propose(last, run.iterations, run.ending)
+    return Path(proposal, scale * last.w.beta, run.history, is_within)
 
 
 def largest_multipliers(dual: Array, count: int) -> Array:

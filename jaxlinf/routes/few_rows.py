@@ -20,7 +20,7 @@ from jaxlinf.problem.sweep import first_rows, sweep
 from jaxlinf.results.status import Status
 from jaxlinf.routes.auto import frame_of
 from jaxlinf.routes.named import crossed_over, run_method, solve_named
-from jaxlinf.routes.options import DEFAULT_MAX_ITER, MOST_ITERATIONS, Options
+from jaxlinf.routes.options import DEFAULT_MAX_ITER, MOST_ITERATIONS, UNSET, Options
 from jaxlinf.routes.warm_start import Hint
 
 MOST_ROUNDS = 20
@@ -49,13 +49,12 @@ def solve_on_few_rows(
     proposal, frame, gap, *_ = _rounds(problem, hint, options, tol, max_iter)
     frame = frame if whole is None else whole
     verdict = certify(problem, frame, proposal, options.final_tol(problem.b)).on_all_rows(n)
-    verdict = verdict._replace(
-        support=jnp.where(proposal.dual != 0, proposal.support, NO_ROW)[: m + 1]
-    )
+    support = jnp.where(proposal.dual != 0, proposal.support, NO_ROW)
+    verdict = verdict._replace(support=support[: m + 1])
     verdict = crossed_over(verdict, problem, frame, proposal.point.rows, gap <= tol, options)
 
     def on_all_rows(before: Verdict, problem: Problem) -> Verdict:
-        limit = None if options.max_iter is None else max_iter - before.iterations
+        limit = jnp.where(options.max_iter == UNSET, UNSET, max_iter - before.iterations)
         rest = dataclasses.replace(options, max_iter=limit)
         after = solve_named(problem, whole or frame_of(problem), hint, rest)
         after = after._replace(iterations=before.iterations + after.iterations)
@@ -87,15 +86,10 @@ def _rounds(
         point, order, basis = sweep(problem, x, bound), jnp.argsort(-jnp.abs(own.dual)), own.basis
         if basis is not None:
             basis = basis.at[0].set(jnp.where(basis[0] < 0, basis[0], take_rows(index, basis[0])))
-        steps += own.iterations
-        whole = Proposal(
-            point, index[order], own.dual[order], DualOn.SUPPORT, steps, own.ending, own.nu, basis
-        )
-        return (
-            whole,
-            frame,
-            ratio(jnp.maximum(point.beta - bound - rounding_allowance(rows, b, x), 0), point.beta),
-        )
+        whole = own._replace(point=point, support=index[order], dual=own.dual[order], basis=basis)
+        whole = whole._replace(dual_on=DualOn.SUPPORT, iterations=steps + own.iterations)
+        gap = jnp.maximum(point.beta - bound - rounding_allowance(rows, b, x), 0)
+        return whole, frame, ratio(gap, point.beta)
 
     def one_round(old: _Round) -> _Round:
         index = jnp.concatenate([old.proposal.support[:kept], old.proposal.point.rows])

@@ -44,21 +44,13 @@ def solve_named(problem: Problem, frame: Frame, hint: Hint | None, options: Opti
     method, b = options.method, problem.b
     assert method is not None
     limit = DEFAULT_MAX_ITER * (len(frame.axes) + 1 if isinstance(method, Simplex) else 1)
-    run = run_method(
-        problem,
-        frame,
-        method,
-        options.method_tol(b),
-        options.limit(limit),
-        hint,
-        options.blank_history(limit, b),
-        options.stop_as_paper,
+    history, tol = options.blank_history(limit, b), options.method_tol(b)
+    own, near_optimum, history = run_method(
+        problem, frame, method, tol, options.limit(limit), hint, history, options.stop_as_paper
     )
-    verdict = certify(problem, frame, run.proposal, options.final_tol(b))
-    verdict = crossed_over(
-        verdict, problem, frame, run.proposal.point.rows, run.near_optimum, options
-    )
-    return verdict._replace(history=run.history)
+    verdict = certify(problem, frame, own, options.final_tol(b))
+    verdict = crossed_over(verdict, problem, frame, own.point.rows, near_optimum, options)
+    return verdict._replace(history=history)
 
 
 def crossed_over(
@@ -76,9 +68,8 @@ def crossed_over(
         crossed = solve_auto(problem, frame, rows, favoured, tol, MOST_ITERATIONS)
         crossed = crossed._replace(iterations=own.iterations).on_all_rows(len(problem.b))
         refuted = (crossed.status == int(Status.INFEASIBLE)) & ~own.success
-        return select(
-            (wanted & crossed.success) | refuted, crossed, own._replace(basis=crossed.basis)
-        )
+        own = own._replace(basis=crossed.basis)
+        return select((wanted & crossed.success) | refuted, crossed, own)
 
     if problem.region is not None:
         return update_if(frame.finite, cross_over, own)
@@ -116,10 +107,8 @@ def run_method(
     best, design = run.best, conditioned.problem.design
     if not isinstance(method, Simplex):  # Its λ is feasible already, and sparse.
         best = best._replace(dual=project(design, best.dual, accurate_rmatvec(design, best.dual)))
-    point, support = (
-        sweep(problem, conditioned.restore(best.x)),
-        largest_multipliers(best.dual, len(best.x) + 1),
-    )
+    point = sweep(problem, conditioned.restore(best.x))
+    support = largest_multipliers(best.dual, len(best.x) + 1)
     # A method that rounding stops after a quarter of the digits has still found the optimum.
     near = best.gap <= loose * best.upper + allowance
     return MethodResult(

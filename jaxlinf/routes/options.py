@@ -10,6 +10,7 @@ from jax import Array
 from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import select
 from jaxlinf.reference.methods import NumpyMethod
 from jaxlinf.results.history import History
 
@@ -22,6 +23,9 @@ DEFAULT_TOL = {8: 1e-9, 4: 1e-4}
 DEFAULT_MAX_ITER = 200
 MOST_ITERATIONS = 2**31 - 1
 
+# Stands for a route's own default. Unlike None, it shares its compiled program with every value.
+UNSET = -(2**31)
+
 STATIC = {"static": True}
 
 
@@ -30,11 +34,11 @@ STATIC = {"static": True}
 class Options:
     """The static fields shape the program, and the rest is data. A method of None is "auto"."""
 
-    method: Method | None = dataclasses.field(metadata=STATIC)
-    crossover: bool = dataclasses.field(metadata=STATIC)
-    tol: Any
-    max_iter: Any
-    smoothing: Any
+    method: Method | None = dataclasses.field(default=None, metadata=STATIC)
+    crossover: bool = dataclasses.field(default=True, metadata=STATIC)
+    tol: Any = float(UNSET)
+    max_iter: Any = UNSET
+    smoothing: Any = None
     init: Any = None
     history: bool = dataclasses.field(default=False, metadata=STATIC)
     history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
@@ -55,7 +59,7 @@ class Options:
         return getattr(self.method, "working_set", False)
 
     def limit(self, default: int) -> Array | int:
-        return default if self.max_iter is None else self.max_iter
+        return select(self.max_iter == UNSET, default, self.max_iter)
 
     def blank_history(self, default_limit: int, like: Array) -> History | None:
         """Room for the start and for each iteration, if a history is asked for."""
@@ -76,4 +80,4 @@ class Options:
         return self._tol(DEFAULT_TOL[like.dtype.itemsize], like)
 
     def _tol(self, default: float, like: Array) -> Array:
-        return namespace(like).asarray(default if self.tol is None else self.tol, like.dtype)[()]
+        return namespace(like).asarray(select(self.tol == UNSET, default, self.tol), like.dtype)[()]

@@ -71,7 +71,8 @@ def _weighed(data: Data, options: Options) -> tuple[Problem, list[Refusal]]:
         refusals.append((~((gap > 0) & (gap < np.inf)), Status.INVALID_SMOOTHING))
     if isinstance(data.model, Abscissae) and data.model.form.degree == 0:
         # A constant does not look at t, but a missing t must be reported at any degree.
-        refusals.append((~xp.isfinite(data.model.points(data.weights)).all(), Status.NON_FINITE))
+        points = data.model.matrix_free(data.weights).points
+        refusals.append((~xp.isfinite(points).all(), Status.NON_FINITE))
     for holds, _ in refusals:
         # NaN ends every loop at once, so a refused member does not hold up its batch.
         if possibly(holds):
@@ -85,9 +86,7 @@ def _constrained(
     assert data.constraints is not None
     xp, sides = namespace(problem.b), data.sides()
     region = region_of(sides, data.constraints.bounds, frame.column_size, problem.b)
-    known = (
-        xp.isfinite(region.sides.matrix).all(1) & ~xp.isnan(sides.lower) & ~xp.isnan(sides.upper)
-    )
+    known = xp.isfinite(region.sides.matrix).all(1) & ~xp.isnan(xp.minimum(*sides[1:]))
     empty = (sides.lower > sides.upper) | (sides.lower == np.inf) | (sides.upper == -np.inf)
     finite = frame.finite & known.all()
     refusals = [(~finite, Status.NON_FINITE), (empty.any(), Status.INFEASIBLE)]
@@ -101,17 +100,10 @@ def _report(verdict: Verdict, data: Data, problem: Problem, refusals: list[Refus
         defeated = basis_is_defeated(verdict, data.model, problem.b, data.weights)
         refusals = [*refusals, (defeated, Status.ILL_CONDITIONED)]
     if possibly(no_fit):
-        nan, zero = (lambda part: part * np.nan), xp.zeros_like
-        nothing = verdict._replace(
-            x=nan(verdict.x),
-            beta=nan(verdict.beta),
-            lower_bound=nan(verdict.beta),
-            dual=zero(verdict.dual),
-            support=zero(verdict.support) + NO_ROW,
-            rank=zero(verdict.rank),
-            iterations=zero(verdict.iterations),
-            history=jax.tree.map(nan, verdict.history),
-        )
+        x, beta, history = jax.tree.map(lambda part: part * np.nan, (*verdict[:2], verdict.history))
+        dual, zero = xp.zeros_like(verdict.dual), xp.int32(0)
+        nothing = verdict._replace(x=x, beta=beta, lower_bound=beta, dual=dual, history=history)
+        nothing = nothing._replace(support=0 * verdict.support + NO_ROW, rank=zero, iterations=zero)
         verdict = select(no_fit, nothing, verdict)
     dual, multipliers = verdict.on_all_rows(n).dual, None
     if problem.design.shards > 1:  # This tells the compiler to lay λ out as it does b.
@@ -141,9 +133,8 @@ def _tidy_support(support: Array, n: int, weights: Array | None) -> Array:
     An exact fit has spare slots, which a repeated row or a row of weight 0 may fill.
     """
     xp, places = namespace(support), np.arange(len(support))
-    spare = (support == NO_ROW) | ((support[:, None] == support) & (places < places[:, None])).any(
-        1
-    )
+    repeats = (support[:, None] == support) & (places < places[:, None])
+    spare = (support == NO_ROW) | repeats.any(1)
     if weights is not None:
         spare |= take_rows(weights, support) == 0
     values = xp.where(spare, n + places.astype(np.int32), support)

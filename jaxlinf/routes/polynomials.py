@@ -40,7 +40,7 @@ def basis_is_defeated(verdict: Verdict, model: Abscissae, b: Array, weights: Arr
     xp, form, stalled = namespace(b), model.form, verdict.status == int(Status.STALLED)
 
     def untried(_: Array, model: Abscissae, b: Array) -> Array:
-        t = model.t.lead if model.t.rest is None else model.points(weights)
+        t = model.t.lead if model.t.rest is None else model.matrix_free(weights).points
         t = t if weights is None else xp.where(weights != 0, t, np.inf)
         exact = verdict.beta <= FAR_LARGER * ROUNDING_ALLOWANCE * epsilon(b) * abs(b).max()
         lowest = xp.asarray(-np.inf, t.dtype)

@@ -83,11 +83,10 @@ def guess_from(
     if hint is None or problem.region is not None:
         return None
     xp, vertex = namespace(problem.b), find_vertex(problem, frame, *hint, 0)
-    known = certify(problem, frame, vertex, xp.zeros((), problem.b.dtype)).on_all_rows(
-        len(problem.b)
-    )
+    known = certify(problem, frame, vertex, xp.zeros((), problem.b.dtype))
     gap = known.beta - known.lower_bound + margin + epsilon(known.x) ** 0.5 * known.beta
     doubt = DOUBT * gap / conditioned.scale
     x = matmul(frame.inverse, known.x - conditioned.origin) / conditioned.scale
     usable = (doubt < DOUBT) & (known.lower_bound > 0)
-    return Guess(xp.where(usable, x, 0), known.dual, xp.where(usable, doubt, 1))
+    dual = known.on_all_rows(len(problem.b)).dual
+    return Guess(xp.where(usable, x, 0), dual, xp.where(usable, doubt, 1))

@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import epsilon, matmul
-from jaxlinf.numerics.arrays import namespace, replaced, take_rows
+from jaxlinf.numerics.arrays import identity, namespace, replaced, take_rows
 from jaxlinf.problem.constraints import Sides
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.problem import Problem
@@ -54,7 +54,7 @@ class Coordinates(NamedTuple):
 def coordinates_of(frame: Frame) -> Coordinates:
     xp, transform, eps = namespace(frame.axes), frame.transform, epsilon(frame.axes)
     m, border = len(transform), np.zeros((len(transform), 2), transform.dtype)
-    corner = np.eye(2, m + 2, m, transform.dtype)
+    corner = identity(m + 2, transform.dtype)[m:]
     # A pivot must be a fair share of its column, and above the rounding that forms that.
     noise = xp.maximum(eps ** (2 / 3), eps * matmul(frame.column_size, abs(transform)))
     directions = xp.concatenate([xp.concatenate([transform, border], 1), corner])
@@ -64,7 +64,7 @@ def coordinates_of(frame: Frame) -> Coordinates:
 def empty_basis(m: int, like: Array) -> Basis:
     """x = 0 and h = 0, which is dual feasible whatever the data."""
     xp, rows = namespace(like), np.array([OPEN] * m + [FLOOR, OPEN], np.int32)
-    parts = rows, (rows == FLOOR).astype(like.dtype), np.eye(m + 2, dtype=like.dtype)
+    parts = rows, (rows == FLOOR).astype(like.dtype), identity(m + 2, like.dtype)
     return Basis(*map(xp.asarray, parts))
 
 
@@ -87,7 +87,7 @@ def is_equality(rows: Array, sides: Sides) -> Array:
 
 def square(columns: Array, signs: Array) -> Array:
     """The matrix of a basis, from the `equations` of its slots."""
-    return columns.T + np.eye(*columns.T.shape, dtype=signs.dtype) * (signs == 0)[:, None]
+    return columns.T + identity(len(columns), signs.dtype)[: len(signs)] * (signs == 0)[:, None]
 
 
 def pivot(table: Array, slot: Array | int, expansion: Array) -> Array:
@@ -98,7 +98,7 @@ def pivot(table: Array, slot: Array | int, expansion: Array) -> Array:
 
 def refreshed(table: Array, matrix: Array) -> Array:
     """The table without the rounding that pivots leave in it, by one Newton–Schulz step."""
-    return table + matmul(table, np.eye(len(matrix), dtype=matrix.dtype) - matmul(matrix, table))
+    return table + matmul(table, identity(len(matrix), matrix.dtype) - matmul(matrix, table))
 
 
 def settled(vertex: Array, columns: Array, table: Array, directions: Array | None = None) -> Array:
@@ -118,9 +118,10 @@ def exact_expansion(
     xp, eps, expansion = namespace(table), epsilon(table), matmul(equation, table)
     for _ in range(REFINEMENTS):
         expansion += matmul(equation - matmul(expansion, matrix), table)
-    terms = (abs(equation) + matmul(abs(expansion), abs(matrix)))[:-1]
+    terms = (abs(equation) + matmul(abs(expansion), abs(matrix)))[..., :-1]
     # Where the table should hold zeros it holds rounding, which refinement squares.
     unit = xp.concatenate([unit, xp.ones(1, unit.dtype)])
-    noise = eps * matmul(terms + eps**0.5 * (terms / unit).max() * unit, abs(table[:-1]))
+    terms += eps**0.5 * (terms / unit).max(-1, keepdims=True) * unit
+    noise = eps * matmul(terms, abs(table[:-1]))
     noise = xp.where(doubtful, SMALLEST_INDEPENDENCE * noise, SMALLEST_ENTRY * noise)
     return xp.where(abs(expansion) > noise, expansion, 0)

@@ -79,17 +79,15 @@ def vertices_in_lanes(columns: Array, b: Array) -> Proposal:
         row, value = rows_at(place)
         expansion = inverse[-1] + sign * _dot(row, inverse)
         excess = sign * (value - _dot(row, point)) - point[-1]
-        excess = jnp.where(
-            excess > nearly_exact(b) / 2 * point[-1] + 4 * eps * jnp.abs(value), excess, 0
-        )
+        rounding = nearly_exact(b) / 2 * point[-1] + 4 * eps * jnp.abs(value)
+        excess = jnp.where(excess > rounding, excess, 0)
         slot = argmax_of_lanes(merit(expansion, inverse[-1], held))
         entering = (place + 1).astype(slot.dtype) * sign.astype(slot.dtype)
-        return _planned(inverse, point, held, entering, expansion, excess, slot)
+        return _planned(_Lanes(inverse, point, held, entering, expansion, excess, slot, point))
 
     def largest_pivot(expansion: Array, _: Array, held: Array) -> Array:
-        return jnp.where((held == 0) & (slots < m), jnp.abs(expansion), 0) / jnp.vstack(
-            [size, size[0]]
-        )
+        pivots = jnp.abs(expansion) / jnp.vstack([size, size[0]])
+        return jnp.where((held == 0) & (slots < m), pivots, 0)
 
     def ratio_test(expansion: Array, multipliers: Array, _: Array) -> Array:
         return expansion / (jnp.maximum(multipliers, 0) + eps)
@@ -107,11 +105,8 @@ def vertices_in_lanes(columns: Array, b: Array) -> Proposal:
     first = _dual_feasible(state), jnp.zeros(lanes, jnp.int32), jnp.int32(0)
     state, steps, _ = lax.while_loop(unfinished, exchange, first)
 
-    inverse, places, signs = (
-        state.inverse,
-        jnp.abs(state.held) - 1,
-        jnp.sign(state.held).astype(b.dtype),
-    )
+    inverse, places = state.inverse, jnp.abs(state.held) - 1
+    signs = jnp.sign(state.held).astype(b.dtype)
     rows, values = rows_at(jnp.maximum(places, 0).astype(jnp.int32))
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -143,27 +138,19 @@ def _empty(m: int, b: Array) -> _Lanes:
     zeros = jnp.zeros((m + 1, len(b)), b.dtype)
     inverse = jnp.broadcast_to(jnp.eye(m + 1, dtype=b.dtype)[..., None], (m + 1, *zeros.shape))
     slot = argmax_of_lanes(zeros)
-    return _Lanes(
-        inverse, zeros, jnp.zeros_like(zeros, slot.dtype), slot, zeros, zeros[0], slot, zeros
-    )
+    return _Lanes(inverse, zeros, zeros.astype(slot.dtype), slot, zeros, zeros[0], slot, zeros)
 
 
-def _planned(
-    inverse: Array,
-    point: Array,
-    held: Array,
-    entering: Array,
-    expansion: Array,
-    excess: Array,
-    slot: Array,
-) -> _Lanes:
+def _planned(state: _Lanes) -> _Lanes:
+    """The state with the column that its pivot will use."""
+
     def at_slot(values: Array) -> Array:
         return functools.reduce(
-            lambda kept, k: jnp.where(slot == k, values[k], kept), range(1, len(values)), values[0]
+            lambda kept, k: jnp.where(state.slot == k, values[k], kept), range(1, size), values[0]
         )
 
-    column = at_slot(inverse.swapaxes(0, 1)) / at_slot(expansion)
-    return _Lanes(inverse, point, held, entering, expansion, excess, slot, column)
+    size, columns = len(state.held), state.inverse.swapaxes(0, 1)
+    return state._replace(column=at_slot(columns) / at_slot(state.expansion))
 
 
 def _pivoted(state: _Lanes) -> tuple[Array, Array, Array]:
@@ -190,7 +177,7 @@ def _dual_feasible(state: _Lanes) -> _Lanes:
 
     held, slot = jnp.where(turned, -state.held, state.held), jnp.full_like(state.slot, m)
     inverse, expansion = turn(state.inverse), turn(state.expansion)
-    return _planned(inverse, state.point, held, state.entering, expansion, state.excess, slot)
+    return _planned(state._replace(inverse=inverse, held=held, expansion=expansion, slot=slot))
 
 
 def _dot(factors: Array, values: Array) -> Array:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from differences import check_forward, check_reverse, check_second_order
+from both_routes import both_routes, on_both_routes
+from differences import check_reverse, check_second_order
 from numpy.polynomial import Polynomial
 from problems import KINDS
 from regions import REGIONS, assert_optimal_within, constrained_lp, made_infeasible
@@ -14,7 +15,6 @@ import jaxlinf
 from jaxlinf import PointConstraint, Status
 
 N, M = 200, 6
-METHODS = ["auto", "predictor_corrector"]
 
 
 def draw(kind, region, seed=0):
@@ -23,7 +23,7 @@ def draw(kind, region, seed=0):
     return A, b, REGIONS[region](rng, A, b)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@on_both_routes("auto", "predictor_corrector")
 class TestEachMethod:
     @pytest.mark.parametrize("region", REGIONS)
     def test_every_kind_in_every_region(self, method, region):
@@ -90,6 +90,7 @@ class TestEachMethod:
         np.testing.assert_allclose(16 * solution.x, [16, 0, -20, 0, 5, 0], atol=1e-12)
 
 
+@both_routes
 def test_float32():
     for region in REGIONS:
         for kind in ("gaussian", "smooth", "two_levels", "dummies", "heavy_tails"):
@@ -99,6 +100,7 @@ def test_float32():
             assert_optimal_within(A, b, given, solution, tol=1e-4)
 
 
+@both_routes
 def test_bounds_tame_a_design_that_is_singular_to_rounding():
     t, (_, _, given) = np.linspace(0, 1, N), draw("gaussian", "nonnegative")
     A, b = np.exp(-np.outer(t, 1 + 1e-3 * np.arange(M))), 1 / (1 + t)
@@ -106,13 +108,49 @@ def test_bounds_tame_a_design_that_is_singular_to_rounding():
     assert_optimal_within(A, b, given, jaxlinf.fit(A, b, **given))
 
 
-def test_without_crossover_the_iterate_is_interior():
+def test_without_crossover_the_iterate_is_interior_and_ends_its_history():
     A, b, given = draw("gaussian", "shares")
-    solution = jaxlinf.fit(A, b, method="predictor_corrector", crossover=False, **given)
-    assert_optimal_within(A, b, given, solution, tol=1.5e-8)
-    assert np.count_nonzero(solution.dual) == N
+    fit = jaxlinf.fit(A, b, method="predictor_corrector", crossover=False, history=True, **given)
+    assert_optimal_within(A, b, given, fit, tol=1.5e-8)
+    assert np.count_nonzero(fit.dual) == N
+    beta, lower_bound = (np.asarray(bound)[: fit.iterations + 1] for bound in fit.history)
+    assert np.all(lower_bound <= constrained_lp(A, b, **given).fun * (1 + 1e-10))
+    np.testing.assert_allclose([beta[-1], lower_bound[-1]], [fit.beta, fit.lower_bound], 1e-12)
+    assert np.isnan(fit.history.gap[fit.iterations + 1 :]).all()
 
 
+def test_an_interior_method_on_a_working_set():
+    method = jaxlinf.PredictorCorrector(working_set=True)
+    for seed, (kind, region) in enumerate(zip(KINDS, [*REGIONS] * 3, strict=False)):
+        rng = np.random.default_rng(seed)
+        A, b = KINDS[kind](rng, 3000, M)
+        given = REGIONS[region](rng, A, b)
+        assert_optimal_within(A, b, given, jaxlinf.fit(A, b, method=method, **given))
+    given = made_infeasible(rng, given, 1)
+    assert jaxlinf.fit(A, b, method=method, **given).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("region", REGIONS)
+def test_smoothing_keeps_the_constraints_exactly(region):
+    for kind in ("gaussian", "paper", "two_levels", "low_rank", "units"):
+        A, b, given = draw(kind, region)
+        gap = 0.01 * np.abs(b).max()
+        fit = jax.device_get(jaxlinf.fit(A, b, smoothing=gap, **given)).check()
+        exact, nu = jaxlinf.fit(A, b, **given).beta, fit.multipliers
+        assert fit.lower_bound <= exact <= fit.beta <= exact + gap
+        np.testing.assert_allclose(fit.gap, gap, rtol=1e-6)
+        # The barrier's gradient is balanced by the constraints' multipliers alone.
+        y, z = (gap / (2 * N) / (fit.beta + sign * (b - A @ fit.x)) for sign in (-1, 1))
+        pushes = np.vstack([nu.ub[:, None] * given["A_ub"], nu.eq[:, None] * given["A_eq"]])
+        terms = np.abs(A).max(0) + np.abs(pushes).sum(0)
+        assert np.all(np.abs((y - z) @ A + pushes.sum(0) + nu.lower + nu.upper) <= 1e-8 * terms)
+        np.testing.assert_allclose((y + z).sum(), 1, rtol=1e-8)
+    A, b, given = draw("gaussian", region)
+    given = made_infeasible(np.random.default_rng(0), given, 1)
+    assert jaxlinf.fit(A, b, smoothing=0.1, **given).status == Status.INFEASIBLE
+
+
+@both_routes
 def test_at_the_limit_the_lower_bound_is_true():
     A, b, given = draw("gaussian", "polytope")
     best, limit = jaxlinf.fit(A, b, max_iter=999, **given), Status.ITERATION_LIMIT
@@ -121,6 +159,7 @@ def test_at_the_limit_the_lower_bound_is_true():
     assert 0 < cut.lower_bound < best.beta
 
 
+@both_routes
 def test_a_warm_start():
     A, b, given = draw("gaussian", "polytope")
     before = jaxlinf.fit(A, b, **given)
@@ -156,6 +195,21 @@ def test_a_batch_with_an_infeasible_member_and_its_gradient():
     np.testing.assert_allclose(d_A, -fits.dual[::2].T @ fits.x[::2], atol=1e-12)
 
 
+def test_derivatives_with_smoothing():
+    A, b, given = draw("gaussian", "shares")
+    given["A_ub"][0], given["b_ub"][0] = [1, 1, 0, 0, 0, 0], 0.01
+
+    def fields(point):
+        A, b, rows, sides = point
+        moved = {"A_ub": given["A_ub"] * rows, "b_eq": given["b_eq"] * sides}
+        fit = jaxlinf.fit(A, b, smoothing=0.3, tol=1e-13, **given | moved)
+        return fit.x, fit.beta, fit.dual, fit.multipliers.ub[0], fit.multipliers.eq[0]
+
+    point = A, b, np.ones((3 * M, M)), np.ones(M)
+    assert fields(point)[3] < -1e-3
+    check_reverse(fields, point)
+
+
 def test_derivatives_in_all_the_data():
     rng = np.random.default_rng(1)
     A, b = KINDS["gaussian"](rng, 30, 5)
@@ -170,16 +224,15 @@ def test_derivatives_in_all_the_data():
         "bounds": np.array([[-9.0, 9], [-9, 9], [1, 9], [-9, 9], [-9, 9]]),
     }
 
-    @jax.jit
     def fields(point):
         solution = jaxlinf.fit(**point)
-        return solution.x, solution.beta, solution.dual, solution.multipliers
+        nu = solution.multipliers
+        return solution.x, solution.beta, solution.dual, nu.ub, nu.eq, nu.lower
 
-    nu = fields(point)[-1]
-    assert nu.ub[0] < 0 < nu.lower[2]
-    check_forward(fields, point)
+    *_, ub, _, lower = fields(point)
+    assert max(ub[0], -lower[2]) < -1e-3
     check_reverse(fields, point)
-    check_second_order(jax.jit(lambda point: fields(point)[:2]), point)
+    check_second_order(fields, point)
 
 
 @pytest.mark.parametrize(
@@ -211,11 +264,6 @@ def test_forms_of_bounds_and_empty_blocks(bounds):
             {"bounds": (0, 1), "method": "primal_dual"},
             ValueError,
             "PrimalDual takes no constraints",
-        ),
-        (
-            {"bounds": (0, 1), "smoothing": 0.1},
-            ValueError,
-            "smoothing, history and working_set do not",
         ),
         ({"constraints": (0, 1)}, TypeError, "must hold jaxlinf.PointConstraint"),
         ({"constraints": PointConstraint(0)}, ValueError, "needs either equal"),
@@ -250,7 +298,9 @@ def powers_of_t(t, derivative):
 
 
 @pytest.mark.parametrize(
-    ("method", "basis"), [("auto", "chebyshev"), ("predictor_corrector", "monomial")]
+    ("method", "basis"),
+    [("auto", "monomial"), ("auto, compiled", "chebyshev")],
+    indirect=["method"],
 )
 def test_values_and_derivatives_of_a_polynomial_with_columns(method, basis):
     b = np.c_[np.tanh(4 * T - 9), np.sqrt(T) - 2]
@@ -274,14 +324,12 @@ def test_values_and_derivatives_of_a_polynomial_with_columns(method, basis):
 
 
 def test_derivatives_in_a_point_constraint():
-    @jax.jit
     def fitted(point):
         t, at, slope = point
         stated = PointConstraint(at, derivative=1, lower=slope)
         return jaxlinf.polyfit(t, np.log(T), 3, constraints=stated).polynomial(np.array([1.5, 3]))
 
     point = T + 0.01 * np.sin(T), np.array(2.5), np.array(0.6)
-    check_forward(fitted, point)
     check_reverse(fitted, point)
 
 

@@ -5,14 +5,15 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from judge import INTERIOR_METHODS, METHODS, assert_optimal, lp_fit, true_bounds
+from both_routes import both_routes, on_both_routes
+from judge import METHODS, assert_optimal, lp_fit, true_bounds
 from problems import KINDS, powers
 
 import jaxlinf
 from jaxlinf import Status
 
 N, M = 403, 5
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = on_both_routes(*METHODS)
 
 
 def draw(kind="gaussian", seed=0):
@@ -116,29 +117,7 @@ def test_at_the_limit_the_bounds_are_true(method):
     assert "max_iter" in solution.message
 
 
-@pytest.mark.parametrize("method", INTERIOR_METHODS)
-def test_without_crossover_the_iterate_is_interior(method):
-    A, b = draw()
-    own = jaxlinf.fit(A, b, method=method, crossover=False)
-    vertex = jaxlinf.fit(A, b, method=method)
-    assert_optimal(A, b, own, tol=1.5e-8)
-    assert np.count_nonzero(own.dual) == N
-    assert own.iterations == vertex.iterations
-    np.testing.assert_array_equal(own.support, vertex.support)
-
-
-@pytest.mark.parametrize("method", INTERIOR_METHODS)
-def test_a_looser_tol_takes_fewer_steps(method):
-    A, b = draw()
-    counts = []
-    for tol in (1e-2, 1e-6, 1e-11):
-        solution = jaxlinf.fit(A, b, method=method, crossover=False, tol=tol)
-        assert_optimal(A, b, solution, tol)
-        counts.append(int(solution.iterations))
-    assert counts[0] < counts[1] < counts[2]
-
-
-@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+@on_both_routes("auto", "predictor_corrector")
 class TestWeights:
     def test_scale_the_rows(self, method):
         A, b = draw()
@@ -172,6 +151,7 @@ class TestWeights:
         assert "weight" in solution.message
 
 
+@both_routes
 def test_several_right_hand_sides():
     A, _ = draw()
     rng = np.random.default_rng(2)
@@ -187,8 +167,12 @@ def test_several_right_hand_sides():
     with pytest.raises(jaxlinf.FitError, match=r"1 of 3 fits \(at 1\): .*NaN or inf"):
         together.check()
 
-    shared = jaxlinf.fit(A, b[:, :1], weights=weights[:, 0])
-    np.testing.assert_allclose(shared.x, together.x[:, :1], rtol=1e-12)
+
+def test_columns_that_share_their_weights():
+    (A, b), weights = draw(), np.linspace(1, 2, N)
+    shared = jaxlinf.fit(A, np.c_[b, -b], weights=weights)
+    alone = np.asarray(jaxlinf.fit(A, b, weights=weights).x)
+    np.testing.assert_allclose(shared.x, np.c_[alone, -alone], rtol=1e-12)
 
 
 def test_the_solution_is_an_immutable_pytree():

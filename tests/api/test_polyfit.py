@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from both_routes import both_routes, on_both_routes
 from judge import assert_optimal, lp_fit
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.chebyshev import chebvander
@@ -34,13 +35,14 @@ def window(t):
         ("auto", "chebyshev", True),
         ("auto", "monomial", True),
         ("auto", "chebyshev", False),
+        ("auto, compiled", "chebyshev", True),
         ("primal_affine", "monomial", True),
-        ("dual_affine", "chebyshev", True),
-        ("primal_dual", "monomial", False),
+        ("dual_affine", "monomial", False),
         ("predictor_corrector", "chebyshev", True),
         ("coleman_li", "monomial", True),
         ("simplex", "chebyshev", True),
     ],
+    indirect=["method"],
 )
 class TestForms:
     def test_is_the_polynomial_of_an_lp_solver(self, method, basis, matrix_free):
@@ -86,7 +88,7 @@ class TestForms:
         assert np.isnan(solution.polynomial(2000.0))
 
 
-@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+@on_both_routes("auto", "predictor_corrector")
 def test_degree_120(method):
     t = np.cos(np.linspace(0, np.pi, 20_001))
     solution = jaxlinf.polyfit(t, np.abs(t), 120, method=method).check()
@@ -95,7 +97,7 @@ def test_degree_120(method):
     assert np.all(np.diff(np.sign(solution.dual[solution.support])) != 0)
 
 
-@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
+@on_both_routes("auto", "predictor_corrector")
 def test_monomials_admit_defeat(method):
     t = np.linspace(-1, 1, N)
     solution = jaxlinf.polyfit(t, np.abs(t), 50, basis="monomial", method=method)
@@ -103,6 +105,7 @@ def test_monomials_admit_defeat(method):
     assert "basis='chebyshev'" in solution.message
 
 
+@both_routes
 def test_clustered_points():
     u = np.linspace(-1, 1, N)
     b = np.abs(u) + np.random.default_rng(0).random(N) / 10
@@ -113,7 +116,7 @@ def test_clustered_points():
     assert jaxlinf.polyfit(np.r_[u[1:] / 1000, 1], b, 14).status == Status.ILL_CONDITIONED
 
 
-@pytest.mark.parametrize("method", ["auto", "primal_dual"])
+@on_both_routes("auto", "primal_dual")
 def test_weights_and_missing_points(method):
     t, b = scattered()
     weights = np.random.default_rng(1).uniform(1, 2, N) * (t < 2000)
@@ -156,18 +159,13 @@ def test_under_jit_and_vmap_with_columns_and_a_traced_domain():
 
 
 @pytest.mark.parametrize(
-    ("method", "basis"),
-    [("auto", "chebyshev"), ("primal_affine", "monomial"), ("predictor_corrector", "chebyshev")],
+    ("method", "basis", "vectors"), [("auto", "chebyshev", 4), ("primal_dual", "monomial", 30)]
 )
-def test_memory_does_not_grow_with_the_degree(method, basis):
-    def temporary_bytes(degree):
-        solve = jax.jit(lambda t, b: jaxlinf.polyfit(t, b, degree, method=method, basis=basis))
-        vector = jax.ShapeDtypeStruct((1_000_000,), float)
-        return solve.lower(vector, vector).compile().memory_analysis().temp_size_in_bytes
-
-    high = temporary_bytes(30)
-    assert high < 1.5 * temporary_bytes(5)
-    assert high < 31 * 8_000_000  # The matrix alone.
+def test_memory_is_a_few_vectors_at_degree_100(method, basis, vectors):
+    solve = jax.jit(lambda t, b: jaxlinf.polyfit(t, b, 100, method=method, basis=basis))
+    vector = jax.ShapeDtypeStruct((10**7,), float)
+    memory = solve.lower(vector, vector).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < vectors * 8 * 10**7
 
 
 @pytest.mark.parametrize(

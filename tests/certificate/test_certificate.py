@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxlinf import Status
-from jaxlinf.numerics.arithmetic import accurate_sum
 from jaxlinf.certificate.optimum import DualOn, Proposal, certify
 from jaxlinf.designs.dense import Dense
+from jaxlinf.numerics.arithmetic import accurate_sum
 from jaxlinf.problem.problem import Problem
 from jaxlinf.problem.sweep import sweep
 

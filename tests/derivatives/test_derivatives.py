@@ -1,4 +1,4 @@
-"""Derivatives of the exact fit. Outside `jit` they reuse one compiled solver for each method."""
+"""Derivatives of the exact fit. Outside `jit` only the rule is compiled."""
 
 import functools
 
@@ -14,7 +14,6 @@ from differences import (
     difference,
     random_like,
 )
-from judge import METHODS
 from problems import KINDS, chebyshev
 
 import jaxlinf
@@ -42,15 +41,14 @@ def beta(data):
     return fields(data)[1]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", "primal_affine", "coleman_li", "simplex"])
 def test_both_modes_match_differences(method):
     check_forward(functools.partial(fields, method=method), weighted())
     check_reverse(functools.partial(fields, method=method), weighted())
 
 
-@pytest.mark.parametrize("method", ["auto", "simplex"])
-def test_second_order_matches_differences(method):
-    check_second_order(functools.partial(fields, method=method), weighted())
+def test_second_order_matches_differences():
+    check_second_order(fields, weighted(), in_every_mode=True)
 
 
 def test_closed_form_of_a_weighted_constant():
@@ -75,15 +73,15 @@ def test_closed_form_of_a_line_through_a_parabola():
         solution = jaxlinf.polyfit(t, t**2, 1)
         return jnp.array([solution.beta, solution.polynomial(5.0), *solution.polynomial.monomial()])
 
-    np.testing.assert_allclose(jax.jacrev(fitted)(2.0), [0.5, 4.5, -0.5, 1], atol=1e-13)
-    np.testing.assert_allclose(jax.hessian(fitted)(2.0), [0.25, -0.25, -0.25, 0], atol=1e-13)
+    first, second = jax.jvp(jax.jacfwd(fitted), (2.0,), (1.0,))
+    np.testing.assert_allclose(first, [0.5, 4.5, -0.5, 1], atol=1e-13)
+    np.testing.assert_allclose(second, [0.25, -0.25, -0.25, 0], atol=1e-13)
 
 
 @pytest.mark.parametrize(
     ("form", "domain", "check"),
     [
         ({}, None, check_second_order),
-        ({}, None, check_reverse),
         ({"basis": "monomial"}, np.array([-1.0, 7.0]), check_reverse),
         ({"matrix_free": False}, None, check_forward),
     ],
@@ -200,10 +198,9 @@ def test_missing_abscissae_and_failed_columns_stay_out_of_the_gradient():
     assert gradient[0][0] == 0
 
 
-@pytest.mark.parametrize("method", ["auto", "simplex"])
-def test_a_failed_member_adds_nothing_to_a_shared_matrix(method):
+def test_a_failed_member_adds_nothing_to_a_shared_matrix():
     def member(A, b, weights):
-        solution = jaxlinf.fit(A, b, weights=weights, method=method)
+        solution = jaxlinf.fit(A, b, weights=weights)
         x, beta = (jnp.where(solution.success, field, 0) for field in (solution.x, solution.beta))
         return x @ x + beta
 

@@ -8,6 +8,7 @@ from numpy.polynomial.polynomial import polyvander
 
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.vandermonde import Vandermonde
+from jaxlinf.numerics.precise import Precise
 from jaxlinf.numerics.tuning import CPU
 
 
@@ -18,7 +19,7 @@ def test_products_and_gram_systems(basis, vander, n, m):
     points, weights, diagonal = rng.uniform(-1, 1, n), rng.random(n), rng.random(n)
     x, y = rng.normal(size=m), rng.normal(size=n)
     A = weights[:, None] * vander(points, m - 1)
-    design = Vandermonde(jnp.array(points), jnp.array(weights), basis, m)
+    design = Vandermonde(Precise(jnp.array(points)), None, jnp.array(weights), basis, m)
     np.testing.assert_allclose(design.rows(jnp.array([n - 1, 3])), A[[n - 1, 3]], atol=1e-13)
     np.testing.assert_allclose(design.matvec(jnp.array(x)), A @ x, atol=1e-12)
     np.testing.assert_allclose(design.rmatvec(jnp.array(y)), y @ A, atol=1e-10)

@@ -76,5 +76,6 @@ def test_one_shape_compiles_once(caplog):
     rng = np.random.default_rng(0)
     with jax.log_compiles():
         for tol in (1e-3, 1e-6, 1e-9):
-            jaxlinf.fit(*KINDS["gaussian"](rng, 37, 2), tol=tol).check()
-    assert sum(record.message.startswith("Compiling jit(_fit)") for record in caplog.records) == 1
+            A, b = KINDS["gaussian"](rng, 37, 2)
+            jaxlinf.fit(A, b, tol=tol, method="dual_affine", crossover=False).check()
+    assert sum(record.message.startswith("Compiling ") for record in caplog.records) == 1

@@ -1,5 +1,7 @@
 """The best polynomial on an interval, against published values, closed forms and a fine grid."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +71,25 @@ def test_both_bounds_hold_and_agree(case, degree):
     assert (t.min(), t.max()) == interval
     np.testing.assert_allclose((dual * weight(t)) @ np.vander(s, degree + 1), 0, atol=1e-13)
     np.testing.assert_allclose((dual * weight(t)) @ f(t), solution.lower_bound, rtol=1e-9)
+
+
+def test_the_cases_in_one_compiled_program():
+    functions = [runge, lambda t: jnp.sin(50 * t), lambda t: jnp.sign(t - 0.2), jnp.arcsin]
+    functions += [lambda t: abs(t - 0.3), lambda t: abs(t - 0.3) ** 0.5, lambda t: abs(t) ** 0.1]
+    functions += [lambda t: jnp.exp(t / 500), jnp.sqrt]
+
+    def weight(t):
+        return 1.0 * (abs(t + 0.5) > 0.1)
+
+    @jax.jit
+    def compiled(case):
+        f = functools.partial(jax.lax.switch, case, functions)
+        return jaxlinf.approximate(f, (-1, 1), 5, weight=weight)
+
+    for case, f in enumerate(functions):
+        traced, plain = compiled(case), jaxlinf.approximate(f, (-1, 1), 5, weight=weight)
+        assert traced.status == plain.status
+        np.testing.assert_allclose(traced.beta, plain.beta, rtol=1e-9, atol=1e-14)
 
 
 @pytest.mark.parametrize("f", [lambda t: np.exp(t / 50), lambda t: t**3, lambda t: 0.0])

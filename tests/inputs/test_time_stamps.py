@@ -40,9 +40,13 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-6), (np.float64, 1e-13)])
-def test_each_form_gives_the_fit_of_its_offsets(form, dtype, error):
-    solution = jaxlinf.polyfit(FORMS[form], B.astype(dtype), 3).check()
+@pytest.mark.parametrize(
+    ("method", "dtype", "error"),
+    [("auto", "f4", 1e-6), ("auto", "f8", 1e-13), ("auto, compiled", "f4", 1e-6)],
+    indirect=["method"],
+)
+def test_each_form_gives_the_fit_of_its_offsets(form, method, dtype, error):
+    solution = jaxlinf.polyfit(FORMS[form], B.astype(dtype), 3, method=method).check()
     assert solution.x.dtype == dtype
     np.testing.assert_allclose(solution.beta, BETA, atol=error)
     np.testing.assert_allclose(solution.polynomial(FORMS[form]), A @ X, rtol=0, atol=error)

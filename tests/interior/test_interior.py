@@ -64,6 +64,19 @@ def test_init_and_step_in_a_loop_of_ones_own(method):
         pytest.fail("no convergence")
 
 
+@pytest.mark.parametrize("method", INTERIOR_METHODS)
+def test_without_crossover_the_iterate_is_interior_and_a_looser_tol_takes_fewer_steps(method):
+    A, b = KINDS["gaussian"](np.random.default_rng(0), PAPER_DAYS, 6)
+    counts = []
+    for tol in (1e-2, 1e-6, 1e-11):
+        solution = jaxlinf.fit(A, b, method=method, crossover=False, tol=tol)
+        assert_optimal(A, b, solution, tol)
+        assert np.count_nonzero(solution.dual) == len(b)
+        counts.append(int(solution.iterations))
+    assert counts[0] < counts[1] < counts[2]
+    np.testing.assert_array_equal(solution.support, jaxlinf.fit(A, b).support)
+
+
 def test_a_primal_dual_step_is_newtons():
     """Against the full system of optimality conditions, solved densely."""
     A, b = KINDS["gaussian"](np.random.default_rng(0), 12, 2)
@@ -90,13 +103,12 @@ def test_crossover_does_not_finish_what_a_method_could_not():
     assert jammed.beta > 1.001 * lp_fit(A, b)[1]
 
 
-@pytest.mark.parametrize("crossover", [True, False])
-def test_on_a_working_set(crossover):
-    method = jaxlinf.PredictorCorrector(working_set=True)
+def test_on_a_working_set():
+    method, crossover = jaxlinf.PredictorCorrector(working_set=True), False
     for kind, generate in KINDS.items():
         A, b = generate(np.random.default_rng(0), 3000, 5)
         solution = jaxlinf.fit(A, b, method=method, crossover=crossover, max_iter=999)
-        assert_optimal(A, b, solution, tol=1e-9 if crossover else 1.5e-8)
+        assert_optimal(A, b, solution, tol=1.5e-8)
         assert solution.rank == jaxlinf.fit(A, b).rank, kind
         if kind in ("gaussian", "paper", "heavy_tails", "smooth"):
             assert np.count_nonzero(solution.dual) < 200, kind

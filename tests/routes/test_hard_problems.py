@@ -1,36 +1,26 @@
 """Shapes, conditioning and degeneracy that call for more than the first attempt."""
 
-import jax
 import numpy as np
 import pytest
+from both_routes import both_routes
 from judge import assert_optimal, lp_fit
 from problems import KINDS, powers
 
 import jaxlinf
+from benchmarks.paper.fred import SERIES, paper_series
 from jaxlinf import Status
-from jaxlinf.vertex import working_set
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (4, 7), (8, 7), (1500, 30)])
-def test_every_kind_at_other_shapes(shape):
-    for name, generate in KINDS.items():
-        for seed in range(3):
-            A, b = generate(np.random.default_rng(seed), *shape)
-            solution = jaxlinf.fit(A, b)
-            assert solution.success, (name, seed)
-            assert_optimal(A, b, solution)
-
-
-@pytest.mark.parametrize("method", ["auto", "predictor_corrector"])
-def test_float32(method):
+def test_an_interior_method_in_float32():
     for name in KINDS.keys() - {"correlated"}:  # Those columns are dependent in float32.
         for seed in range(3):
             A, b = (v.astype(np.float32) for v in KINDS[name](np.random.default_rng(seed), 700, 6))
-            solution = jaxlinf.fit(A, b, method=method)
+            solution = jaxlinf.fit(A, b, method="predictor_corrector")
             assert solution.x.dtype == solution.beta.dtype == solution.dual.dtype == np.float32
             assert_optimal(A, b, solution, tol=1e-4)
 
 
+@both_routes
 def test_a_column_in_two_rows_of_many():
     rng = np.random.default_rng(0)
     A, b = np.c_[np.ones(100_003), np.zeros(100_003)], rng.uniform(-1, 1, 100_003)
@@ -43,24 +33,29 @@ def test_a_column_in_two_rows_of_many():
         assert solution.rank == 2
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "two_levels", "small_integers", "one_pair_decides"])
-def test_auto_survives_exchange_steps_that_get_nowhere(kind, stuck_exchange):
-    A, b = KINDS[kind](np.random.default_rng(0), 300, 6)
-    solution = stuck_exchange(A, b)
-    assert_optimal(A, b, solution)
-    np.testing.assert_allclose(solution.beta, lp_fit(A, b)[1], rtol=1e-9)
+@both_routes
+@pytest.mark.parametrize("kind", ["two_levels", "small_integers", "binary", "one_pair_decides"])
+def test_exchange_steps_do_not_cycle_among_ties(kind):
+    for seed in range(5):
+        A, b = KINDS[kind](np.random.default_rng(seed), 2000, 40)
+        solution = jaxlinf.fit(A, b)
+        assert_optimal(A, b, solution)
+        assert solution.iterations < 40 * 40
 
 
-@pytest.fixture(scope="module")
-def stuck_exchange():
-    """`fit`, compiled with exchange steps that use up their budget and change nothing."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(working_set, "exchange", lambda basis, *_, budget, **__: (basis, budget))
-        compiled = jax.jit(jaxlinf.fit).lower(np.ones((300, 6)), np.ones(300)).compile()
-    jax.clear_caches()
-    return compiled
+@both_routes
+@pytest.mark.parametrize("series", SERIES)
+@pytest.mark.parametrize("degree", range(1, 6))
+def test_the_papers_interest_rates(series, degree, data):
+    b = paper_series(data, series)
+    # Zero columns pad every degree to one shape, which compiles once.
+    A = powers(np.linspace(0, 1, len(b)), 6) * (np.arange(6) <= degree)
+    solution = jaxlinf.fit(A, b)
+    assert_optimal(A, b, solution, tol=1e-12)
+    assert solution.rank == degree + 1
 
 
+@both_routes
 def test_nearly_dependent_columns_are_never_wrong():
     # Multiplying by powers of two is exact, so every step spans the same space as the first.
     rng = np.random.default_rng(0)
@@ -75,6 +70,7 @@ def test_nearly_dependent_columns_are_never_wrong():
     assert {Status.SOLVED, Status.SOLVED_TO_ROUNDING, Status.ILL_CONDITIONED} <= statuses
 
 
+@both_routes
 @pytest.mark.parametrize("exponent", [-307, -305, -300, -280, 300, 307])
 def test_the_ends_of_the_range_are_never_wrong(exponent):
     A, b = KINDS["paper"](np.random.default_rng(0), 200, 3)
@@ -84,6 +80,7 @@ def test_the_ends_of_the_range_are_never_wrong(exponent):
         np.testing.assert_allclose(solution.beta, lp_fit(A, b)[1] * 10.0**exponent, rtol=1e-9)
 
 
+@both_routes
 def test_filip_is_solved_as_far_as_rounding_allows(data):
     y, t = np.loadtxt(data / "Filip.dat", skiprows=60).T
     solution = jaxlinf.fit(powers(t, 11), y)

@@ -12,7 +12,9 @@ from jaxlinf import Status
 A, B = KINDS["paper"](np.random.default_rng(0), 1000, 4)
 
 
-@pytest.mark.parametrize("method", ["dual_affine", "coleman_li", "simplex"])
+@pytest.mark.parametrize(
+    "method", ["dual_affine", "coleman_li", "simplex, compiled"], indirect=True
+)
 def test_a_history_brackets_the_optimum_in_the_users_units(method):
     optimum = 1000 * lp_fit(A, B)[1]
     solution = jaxlinf.fit(A, 1000 * B, method=method, crossover=False, history=True)

@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from both_routes import both_routes
 from judge import assert_optimal, lp_fit
 from problems import KINDS
 
@@ -12,6 +13,12 @@ import jaxlinf
 
 N, M = 700, 6
 METHODS = ["auto", "predictor_corrector", "dual_affine", "simplex", "coleman_li"]
+every_method = pytest.mark.parametrize(
+    "method", [*METHODS, "auto, compiled", "simplex, compiled"], indirect=True
+)
+
+# A failed fit as `init` is a cold start, and shares its compiled program with the warm ones.
+FAILED = jaxlinf.fit(np.ones((N, M)), np.full(N, np.nan))
 
 
 def steps_warm_and_cold(solve, before, after):
@@ -20,9 +27,9 @@ def steps_warm_and_cold(solve, before, after):
     return np.array([warm.iterations, cold.iterations])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@every_method
 def test_a_small_change_takes_under_half_the_steps(method):
-    def solve(A, b, init=None):
+    def solve(A, b, init=FAILED):
         return jaxlinf.fit(A, b, method=method, init=init)
 
     for kind in ("paper", "gaussian", "smooth", "low_rank"):
@@ -34,17 +41,18 @@ def test_a_small_change_takes_under_half_the_steps(method):
         assert total[0] < total[1] / 2, kind
 
 
-@pytest.mark.parametrize("method", METHODS)
+@every_method
 def test_an_unrelated_or_failed_init_costs_only_time(method):
-    earlier = jaxlinf.fit(np.ones((N, M)), np.full(N, np.nan), method=method)
+    earlier = FAILED
     for kind, generate in KINDS.items():
         A, b = generate(np.random.default_rng(0), N, M)
         earlier = jaxlinf.fit(A, b, method=method, init=earlier)
-        if jaxlinf.fit(A, b, method=method).success:
+        if jaxlinf.fit(A, b, method=method, init=FAILED).success:
             assert earlier.success, kind
             assert_optimal(A, b, earlier)
 
 
+@both_routes
 def test_a_sliding_window():
     def solve(t, b, init=None):
         return jaxlinf.polyfit(t, b, 3, init=init)
@@ -61,7 +69,7 @@ def test_a_window_that_shrinks():
 
 
 def test_smoothing():
-    def solve(A, b, init=None):
+    def solve(A, b, init=FAILED):
         return jaxlinf.fit(A, b, smoothing=1e-4, init=init)
 
     A, b = KINDS["gaussian"](np.random.default_rng(0), N, M)
