@@ -76,7 +76,7 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             solution = fit(
                 A[rows], y[rows], method=self.method, tol=self.tol, max_iter=self.max_iter
             )
-            x, certified = np.array(solution.x), np.all(solution.success)
+            x, certified = np.array(solution.x), np.asarray(solution.success).all()
         if not certified:
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
         self.coef_ = x[:m].T

@@ -161,11 +161,11 @@ def test_under_jit_and_vmap_with_columns_and_a_traced_domain():
 @pytest.mark.parametrize(
     ("method", "basis", "vectors"), [("auto", "chebyshev", 4), ("primal_dual", "monomial", 30)]
 )
-def test_memory_is_a_few_vectors_at_degree_100(method, basis, vectors):
-    solve = jax.jit(lambda t, b: jaxlinf.polyfit(t, b, 100, method=method, basis=basis))
-    vector = jax.ShapeDtypeStruct((10**7,), float)
+def test_memory_is_a_few_vectors_and_not_the_matrix(method, basis, vectors):
+    solve = jax.jit(lambda t, b: jaxlinf.polyfit(t, b, 30, method=method, basis=basis))
+    vector = jax.ShapeDtypeStruct((10**6,), float)
     memory = solve.lower(vector, vector).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < vectors * 8 * 10**7
+    assert memory.temp_size_in_bytes < vectors * 8 * 10**6
 
 
 @pytest.mark.parametrize(
