@@ -10,6 +10,8 @@ import pytest
 from jaxlinf.execution import host
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Tracing makes objects by the million, and with the default Python spends long on collecting them.
 gc.set_threshold(100_000, 50, 100)

@@ -21,6 +21,7 @@ from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.polynomial import Polynomial
 from jaxlinf.results.solution import FitError, Solution
 from jaxlinf.results.status import Status
+from jaxlinf.results.storage import let_export as _let_export
 from jaxlinf.routes.paper import PaperPreset
 
 __version__ = "0.1.0"
@@ -50,6 +51,7 @@ __all__ = [
 ]
 
 _moved.keep_pickles_loading(_sys.modules[__name__])
+_let_export(Solution, Polynomial, Multipliers, History, PointConstraint, State, Primal)
 
 
 def __getattr__(name: str) -> _Module:

@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxlinf.plot needs Matplotlib. Install it.") from error
 
-from jaxlinf.inputs.arrays import read_array
+from jaxlinf.inputs.arrays import read_array, zone_of
 from jaxlinf.results.solution import Solution
 
 __all__ = ["convergence", "fit", "residual"]
@@ -50,7 +50,7 @@ def fit(
         weights: Those of the fit.
         ax: The axes to draw on. By default, those of a new figure.
     """
-    rows, ax = _read(solution, t, b, A, weights), _axes(ax)
+    rows, ax = _read(solution, t, b, A, weights), _axes(ax, zone_of(t))
     margin = float(solution.beta) / rows.weights
     ax.plot(rows.t, rows.b, ".", color="0.35", markersize=2, label="data")
     ax.plot(rows.t, rows.fitted, color="C0", label="fit")
@@ -69,7 +69,8 @@ def residual(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the weighted residual between ±β. The arguments are those of `fit`."""
-    rows, ax, beta = _read(solution, t, b, A, weights), _axes(ax), float(solution.beta)
+    rows, ax = _read(solution, t, b, A, weights), _axes(ax, zone_of(t))
+    beta = float(solution.beta)
     errors = rows.weights * (rows.b - rows.fitted)
     # A line suits a smooth residual, and would smear a noisy one.
     smooth = len(errors) > 1 and np.median(np.abs(np.diff(errors))) < beta / 10
@@ -99,6 +100,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
 def _read(solution: Solution, t: Any, b: Any, A: Any, weights: Any) -> _Rows:
     _check_single(solution)
     points, values = np.asarray(read_array(t, "t", times=True)), np.asarray(read_array(b, "b"))
+    points, values = (a.astype(float) if a.dtype == object else a for a in (points, values))
     if A is not None:
         fitted = np.asarray(read_array(A, "A")) @ np.asarray(solution.x)
     elif solution.polynomial is not None:
@@ -130,8 +132,11 @@ def _check_single(solution: Solution) -> None:
         raise ValueError(f"There is no fit to draw. {solution.message}")
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+def _axes(ax: Axes | None, zone: Any = None) -> Axes:
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    if zone is not None:  # The dates are drawn in UTC, and labelled in their own zone.
+        ax.xaxis_date(zone)
+    return ax
 
 
 def _finished(ax: Axes, across: str, up: str) -> Axes:

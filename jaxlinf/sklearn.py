@@ -1,5 +1,6 @@
 """A scikit-learn regressor. It needs the `sklearn` extra."""
 
+import contextlib
 import warnings
 from typing import Any, Self
 
@@ -13,8 +14,13 @@ except ImportError as error:
     raise ImportError("jaxlinf.sklearn needs scikit-learn 1.6 or newer. Install it.") from error
 
 from jaxlinf.api.fit import fit
+from jaxlinf.inputs.arrays import read_array
 from jaxlinf.inputs.options import read_flag, read_options
+from jaxlinf.inputs.stamps import rounded_rows
 from jaxlinf.numerics.arrays import enable_x64
+from jaxlinf.results.solution import Solution
+from jaxlinf.results.status import MESSAGES, Status
+from jaxlinf.routes.options import DEFAULT_TOL
 
 __all__ = ["MinimaxRegressor"]
 
@@ -58,6 +64,7 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit, with a `ConvergenceWarning` if the result could not be certified."""
         intercept = read_flag(self.fit_intercept, "fit_intercept")
+        given = X, y
         X, y = validate_data(
             self, X, y, dtype=[np.float64, np.float32], multi_output=True, y_numeric=True
         )
@@ -65,19 +72,17 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise TypeError("y is a sparse matrix. Pass y.toarray().")
         dtype = np.float64 if y.dtype == np.float64 else X.dtype
         X, y = X.astype(dtype, copy=False), y.astype(dtype, copy=False)
-        n, m = X.shape
+        m = X.shape[1]
         # Features far from 0, such as years, would be nearly parallel to the intercept.
         centre = X.min(0) / 2 + X.max(0) / 2 if intercept else np.zeros(m, dtype)
-        A = np.column_stack([X - centre, np.ones(n, dtype)]) if intercept else X
-        count = max(FEWEST_ROWS, 1 << (n - 1).bit_length()) if n <= MOST_ROWS_PADDED else n
-        is_compiled = not read_options(self.method, None, None, True, None, False).runs_on_host
-        rows = np.arange(count) % n if count > n and is_compiled else slice(None)
-        with enable_x64(True):
-            solution = fit(
-                A[rows], y[rows], method=self.method, tol=self.tol, max_iter=self.max_iter
-            )
-            x, certified = np.array(solution.x), np.asarray(solution.success).all()
-        if not certified:
+        solution = self._solve(X - centre, y, intercept)
+        if intercept and not np.asarray(solution.success).all():
+            # Centring magnifies the rounding of features that depend on each other.
+            as_given = self._solve(X, y, intercept)
+            if np.asarray(as_given.success).all():
+                solution, centre = as_given, 0 * centre
+        x = np.array(solution.x)
+        if not np.asarray(solution.success).all():
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
         self.coef_ = x[:m].T
         self.intercept_ = (x[m] if intercept else 0) - centre @ x[:m]
@@ -85,9 +90,31 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.lower_bound_ = np.minimum(np.asarray(solution.lower_bound), self.max_error_)
         self.rank_ = int(np.asarray(solution.rank).max())
         self.n_iter_ = 1 + int(np.asarray(solution.iterations).max())
+        if _has_rounded_integers(given, X.dtype):
+            moved = np.finfo(X.dtype).eps / 2 * (abs(X) @ abs(self.coef_.T) + abs(y)).max(0)
+            tol = DEFAULT_TOL[X.dtype.itemsize] if self.tol is None else self.tol
+            if np.any(moved > tol * self.max_error_):
+                warnings.warn(MESSAGES[Status.ROUNDED_INPUT], ConvergenceWarning, stacklevel=2)
         return self
+
+    def _solve(self, X: np.ndarray, y: np.ndarray, intercept: bool) -> Solution:
+        n = len(X)
+        A = np.column_stack([X, np.ones(n, X.dtype)]) if intercept else X
+        count = max(FEWEST_ROWS, 1 << (n - 1).bit_length()) if n <= MOST_ROWS_PADDED else n
+        is_compiled = not read_options(self.method, None, None, True, None, False).runs_on_host
+        rows = np.arange(count) % n if count > n and is_compiled else slice(None)
+        with enable_x64(True):
+            return fit(A[rows], y[rows], method=self.method, tol=self.tol, max_iter=self.max_iter)
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
         return X @ self.coef_.T + self.intercept_
+
+
+def _has_rounded_integers(given: tuple[Any, ...], dtype: np.dtype) -> bool:
+    for value in given:
+        with contextlib.suppress(TypeError):  # scikit-learn also reads numbers from strings.
+            if rounded_rows(read_array(value, "X"), dtype) is not None:
+                return True
+    return False

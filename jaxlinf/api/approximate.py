@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlinf.derivatives.on_interval import with_derivatives
-from jaxlinf.families.interval import best_polynomial
-from jaxlinf.families.peaks import first_grid
+from jaxlinf.families.interval import best_polynomial, first_samples
 from jaxlinf.families.target import Target
 from jaxlinf.inputs.functions import read_function, read_interval
 from jaxlinf.inputs.options import read_count, read_flag, read_options
 from jaxlinf.inputs.system import check_column_count
 from jaxlinf.numerics.arrays import is_traced
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.numerics.placement import home_of
 from jaxlinf.results.solution import Solution
 
@@ -23,6 +23,7 @@ SAMPLES_FOR_A_PEAK = 64
 FEWEST_SAMPLES = 2049
 
 
+@in_own_modes
 def approximate(
     f: Callable[[Any], Any],
     interval: Any,
@@ -40,8 +41,8 @@ def approximate(
     feature of f that lies between two samples and shows at neither.
 
     Args:
-        f: Takes a flat array of points, and returns an array. A JAX function also works under `jit`
-            and `vmap`, and the result has first derivatives in what it closes over.
+        f: Takes a flat array of points, or one number. A JAX function also works under `jit` and
+            `vmap`, and the result has first derivatives in what it closes over.
         interval: (start, end), finite and ascending.
         degree: A Python integer, 0 or more.
         relative: Divide the error by |f|, which must have no zero.
@@ -74,8 +75,8 @@ def approximate(
 
     with np.errstate(all="ignore"):
         frozen = lax.stop_gradient(ends) if is_traced(ends) else ends
-        grid = target.sample(first_grid(frozen, samples))
-        solution = best_polynomial(target, grid, frozen, degree, options)
+        grid, unsure = first_samples(target, frozen, samples)
+        solution = best_polynomial(target, grid, unsure, frozen, degree, options)
     if not is_traced(solution):
         solution = jax.device_put(solution, home_of([interval]))
     return with_derivatives(solution, target, ends) if is_traced((grid, ends)) else solution

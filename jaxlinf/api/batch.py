@@ -21,6 +21,7 @@ from jaxlinf.inputs.constraints import ConstraintReader
 from jaxlinf.inputs.polynomials import read_domain, read_form
 from jaxlinf.inputs.stamps import check_kind, kind_of
 from jaxlinf.inputs.system import check_column_count
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.problem.abscissae import Abscissae
 from jaxlinf.problem.constraints import PointConstraint
 from jaxlinf.problem.model import Data, Matrix
@@ -29,6 +30,7 @@ from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
+@in_own_modes
 def fit_batch(
     A: ArrayLike,
     b: ArrayLike,
@@ -84,11 +86,13 @@ def fit_batch(
     options = with_batch_init(options, init, m, arrays.total)
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
     model = Matrix(mark(matrix, 2, arrays.dtype))
-    data = Data(model, arrays.b, arrays.weights, reader.read(A_ub, b_ub, A_eq, b_eq, bounds))
+    stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds)
+    data = Data(model, arrays.b, arrays.weights, stated, arrays.rounded)
     batch = arrays.plan(data, options, m, chunk_size, mesh, progress)
     return run_differentiably(data, options, batch)
 
 
+@in_own_modes
 def polyfit_batch(
     t: Any,
     b: ArrayLike,
@@ -142,6 +146,6 @@ def polyfit_batch(
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total, form.kind)
     stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
     model = Abscissae(mark_points(points, arrays.dtype), ends, form)
-    data = Data(model, arrays.b, arrays.weights, stated)
+    data = Data(model, arrays.b, arrays.weights, stated, arrays.rounded)
     batch = arrays.plan(data, options, m, chunk_size, mesh, progress)
     return run_differentiably(data, options, batch)

@@ -10,12 +10,14 @@ from jaxlinf.execution.sharding import row_shards, with_automatic_sharding
 from jaxlinf.inputs.constraints import ConstraintReader
 from jaxlinf.inputs.options import read_options, with_init
 from jaxlinf.inputs.system import read_system
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
+@in_own_modes
 def fit(
     A: ArrayLike,
     b: ArrayLike,
@@ -58,11 +60,11 @@ def fit(
             and "predictor_corrector". May be traced.
         history: Record a named method's bounds after each iteration, in `solution.history`.
         init: An earlier solution with as many coefficients, to start from.
-        A_ub, b_ub: The constraints A_ub·x ≤ b_ub, (k, m) and (k,). Constraints are for "auto" and
+        A_ub, b_ub: The constraints A_ub·x ≤ b_ub, (p, m) and (p,). Constraints are for "auto" and
             "predictor_corrector".
         A_eq, b_eq: The constraints A_eq·x = b_eq.
         bounds: A pair (lower, upper) for all of x, or one for each coefficient. None or an infinity
-            stands for no bound.
+            stands for no bound. For the k columns of b, any of these five may gain a last axis k.
 
     Returns:
         A `Solution`. Its `x` holds the coefficients, and its `beta` the largest residual.
@@ -77,9 +79,10 @@ def fit(
         [-0.125  1.   ] 0.125 [  0  50 100]
     """
     options = read_options(method, tol, max_iter, crossover, smoothing, history)
-    matrix, rhs, factors = read_system(A, b, weights)
+    matrix, (rhs, factors, rounded) = read_system(A, b, weights)
     m = matrix.shape[1]
     options = with_init(options, init, (m, *rhs.shape[1:]))
-    constraints = ConstraintReader(options, m, rhs.dtype).read(A_ub, b_ub, A_eq, b_eq, bounds)
-    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors, constraints)
+    reader = ConstraintReader(options, m, rhs.dtype, columns=rhs.shape[1:])
+    constraints = reader.read(A_ub, b_ub, A_eq, b_eq, bounds)
+    data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors, constraints, rounded)
     return with_automatic_sharding(run_differentiably, data, options)

@@ -16,6 +16,7 @@ from jaxlinf.inputs.options import read_options, with_init
 from jaxlinf.inputs.polynomials import read_domain, read_form
 from jaxlinf.inputs.stamps import kind_of, split
 from jaxlinf.inputs.system import read_observations
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.problem.abscissae import Abscissae
 from jaxlinf.problem.constraints import PointConstraint
 from jaxlinf.problem.model import Data
@@ -24,6 +25,7 @@ from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
+@in_own_modes
 def polyfit(
     t: Any,
     b: ArrayLike,
@@ -79,11 +81,12 @@ def polyfit(
     form = read_form(degree, basis, matrix_free, kind_of(points))
     if points.ndim != 1:
         raise ValueError(f"t must have shape (n,), not {points.shape}.")
-    rhs, factors = read_observations("t", t, points, b, weights)
+    rhs, factors, rounded = read_observations("t", t, points, b, weights)
     form = dataclasses.replace(form, has_columns=rhs.ndim == 2, shards=row_shards(points))
     model = Abscissae(split(points, rhs.dtype), read_domain(domain, rhs.dtype, form.kind), form)
     m = form.degree + 1
     options = with_init(options, init, (m, *rhs.shape[1:]))
-    reader = ConstraintReader(options, m, rhs.dtype, kind=form.kind)
-    data = Data(model, rhs, factors, reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints))
+    reader = ConstraintReader(options, m, rhs.dtype, kind=form.kind, columns=rhs.shape[1:])
+    stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds, constraints)
+    data = Data(model, rhs, factors, stated, rounded)
     return with_automatic_sharding(run_differentiably, data, options)

@@ -19,7 +19,7 @@ def rebalance(rows: Array, multipliers: Array, is_data: Array, column_size: Arra
     xp, eps = namespace(rows), epsilon(rows)
 
     def imbalance(multipliers: Array, rows: Array) -> tuple[Array, Array]:
-        terms = matmul(abs(multipliers), xp.where(is_data[:, None], column_size, abs(rows)))
+        terms = abs(multipliers[:, None] * xp.where(is_data[:, None], column_size, rows)).sum(0)
         return ratio(accurate_sum(multipliers[:, None] * rows), terms), terms
 
     def correct(multipliers: Array, rows: Array) -> Array:

@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.certificate.dependence import doubt, reach_within
 from jaxlinf.certificate.optimum import (
     FEASIBILITY_ALLOWANCE,
     Proposal,
     Verdict,
+    blamed,
     prove,
     rounding_allowance,
+    safe_bound,
     status_of,
 )
 from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, matmul, ratio
@@ -53,7 +56,13 @@ def certify_central(
         reached &= region.violation(x) <= leeway(x)
     beta = jnp.maximum(beta, largest)
     dual, nu, bound = proof.scaled(proof.balanced, unit)
-    status = status_of(reached, beta, b_size, allowance, tol, proposal.ending)
+    reach = 2 * beta if region is None else reach_within(frame, region.sides, x, nu, beta)
+    hidden = doubt(frame, ratio(proof.imbalance, proof.norm), reach, jnp.maximum(bound, 0))
+    decisive = hidden > tol * beta + allowance
+    ending = blamed(proposal.ending, decisive)
+    status = status_of(reached & ~decisive, beta, b_size, allowance, tol, ending)
+    # A gap above the optimum leaves a bound below 0, which is true as it stands.
+    bound = jnp.where(bound > 0, safe_bound(bound - hidden, beta, allowance, tol), bound)
     status = first_that_holds((~frame.finite, Status.NON_FINITE), otherwise=status)
     return Verdict(
         x, beta, jnp.minimum(bound, beta), dual, proposal.dual_on, proposal.support, frame.rank,

@@ -13,10 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlinf.certificate.dependence import doubt, is_firm, reach_within, strictness
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul
-from jaxlinf.numerics.arrays import namespace, scattered
+from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul, ratio
+from jaxlinf.numerics.arrays import namespace, scattered, take_rows
+from jaxlinf.numerics.control import possibly
 from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.problem import Problem
@@ -34,6 +36,9 @@ FEASIBILITY_ALLOWANCE = 16
 
 # An allowance this many times both the tolerance and the rounding of b is the fault of A.
 FAR_LARGER = 16
+
+# In units of ε times their sides: constraints that miss each other by more are contradictory.
+CONTRADICTION = 4
 
 
 @jax.tree_util.register_static
@@ -90,7 +95,8 @@ class Proof(NamedTuple):
     nu: Array | None
     norm: Array  # ‖λ‖₁
     value: Array  # The bound, times that norm.
-    balanced: Array  # Whether Aᵀλ + Cᵀν is 0 as far as rounding can tell.
+    imbalance: Array  # Aᵀλ + Cᵀν
+    balanced: Array  # Whether that is 0 as far as rounding can tell.
     contradiction: Array | bool = False  # Whether ν alone shows that no x is feasible.
 
     def scaled(self, holds: Array, unit: Array) -> Any:
@@ -114,26 +120,45 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     column_size = abs(own_rows[0]).max(0)
     if frame is not None:
         column_size = xp.maximum(column_size, frame.column_size)
+        # A basis with constraints and no open slot has fixed every direction, whatever A's rank.
+        loose = xp.bool_(True) if proposal.basis is None else (proposal.basis[0] == NO_ROW).any()
+        if possibly(deficient := loose & (frame.singular[-1] == 0)):
+            share = strictness(frame, own_rows[0], _on_support(proposal))
+            column_size = column_size * xp.where(deficient, share, 1)
     proof = prove(problem, proposal, column_size, own_rows)
     proves = proof.balanced & (proof.value > 0) & (proof.norm > 0) & (beta < np.inf)
     dual, nu, bound = proof.scaled(proves, proof.norm)
 
     allowance, b_size, feasible = rounding_allowance(rows, b, x), largest_magnitude(b), xp.bool_(1)
     if region is not None:
-        own_terms = matmul(abs(region.sides.matrix), abs(x))
+        own_terms = combine(abs(region.sides.matrix), abs(x))
         allowance += ROUNDING_ALLOWANCE * epsilon(x) * (abs(nu) * own_terms).sum()
         b_size, feasible = region.b_size + bound, region.violation(x) <= leeway(x)
     # β is under the bound where a violation, however small, has bought a better fit.
     closed = (abs(beta - bound) <= tol * beta + allowance) & feasible
+    ending, hidden = proposal.ending, xp.zeros_like(beta)
+    if frame is not None:
+        ending = blamed(ending, deficient & ~proof.balanced)
+    if frame is not None and possibly(frame.faint.any()):
+        reach = 2 * beta
+        if region is not None:
+            reach = xp.where(loose, reach, reach_within(frame, region.sides, x, nu, beta))
+        hidden = doubt(frame, ratio(proof.imbalance, proof.norm), reach, bound)
+        if proposal.dual_on == DualOn.SUPPORT and len(dual) == len(x) + 1:
+            hidden = xp.where(is_firm(dual, hidden, beta), 0, hidden)
+        decisive = hidden > tol * beta + allowance
+        closed, ending = closed & ~decisive, blamed(ending, decisive)
+    status = status_of(closed, beta, b_size, allowance, tol, ending)
     status = first_that_holds(
         (frame is not None and ~frame.finite, Status.NON_FINITE),
         (proof.contradiction, Status.INFEASIBLE),
-        otherwise=status_of(closed, beta, b_size, allowance, tol, proposal.ending),
+        otherwise=status,
     )
+    bound = safe_bound(bound - hidden, beta, allowance, tol)
     rank = (support[:-1] != NO_ROW).sum(dtype=np.int32) if frame is None else frame.rank
     return Verdict(
-        x, beta, xp.minimum(bound, beta), dual, proposal.dual_on, support, rank, status,
-        proposal.iterations, nu, proposal.basis,
+        x, beta, bound, dual, proposal.dual_on, support, rank, status, proposal.iterations, nu,
+        proposal.basis,
     )  # fmt: skip
 
 
@@ -149,7 +174,8 @@ def prove(
         residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
     norm, value = abs(dual).sum(), (dual * residual).sum()
     if problem.region is None or nu is None:
-        return Proof(dual, None, norm, value, _is_balanced(imbalance, norm * column_size))
+        balanced = _is_balanced(imbalance, norm * column_size)
+        return Proof(dual, None, norm, value, imbalance, balanced)
 
     sides = problem.region.sides
     nu = xp.where(xp.isfinite(sides.side(nu)), nu, 0)
@@ -157,8 +183,22 @@ def prove(
     push, push_size = accurate_sum(pushes), abs(pushes).sum(0)
     value += (nu * (side - matmul(sides.matrix, x))).sum()
     balanced = _is_balanced(imbalance + push, norm * column_size + push_size)
-    rises = (nu * side).sum() > leeway(x) * abs(nu * side).sum()
-    return Proof(dual, nu, norm, value, balanced, _is_balanced(push, push_size) & rises)
+    rises = (nu * side).sum() > CONTRADICTION * epsilon(x) * abs(nu * side).sum()
+    contradiction = _is_balanced(push, push_size) & rises
+    return Proof(dual, nu, norm, value, imbalance + push, balanced, contradiction)
+
+
+def blamed(ending: Array, on_columns: Array) -> Array:
+    """Why a gap is left open, where that may be the fault of nearly dependent columns."""
+    cut_short = ending == int(Status.ITERATION_LIMIT)
+    return first_that_holds((on_columns & ~cut_short, Status.ILL_CONDITIONED), otherwise=ending)
+
+
+def safe_bound(bound: Array, beta: Array, allowance: Array, tol: Array) -> Array:
+    """The bound, less the rounding of the residuals that it is made of, unless that is slight."""
+    xp, slight = namespace(beta), allowance <= FAR_LARGER * tol * beta
+    bound = xp.where(slight, bound, bound - allowance / ROUNDING_ALLOWANCE)
+    return xp.minimum(xp.where(bound > 0, bound, 0), beta)
 
 
 def status_of(
@@ -181,6 +221,15 @@ def status_of(
         (meaningless, Status.ILL_CONDITIONED),
         otherwise=ending,
     )
+
+
+def _on_support(proposal: Proposal) -> Array:
+    """λ on the support, with a norm of about 1."""
+    xp, support = namespace(proposal.dual), proposal.support
+    if proposal.dual_on == DualOn.SUPPORT:
+        return xp.where(support == NO_ROW, 0, proposal.dual)
+    dual = xp.where(support == NO_ROW, 0, take_rows(proposal.dual, support))
+    return ratio(dual, abs(dual).sum())
 
 
 def _is_balanced(imbalance: Array, terms: Array) -> Array:

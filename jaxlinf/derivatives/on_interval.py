@@ -18,6 +18,7 @@ from jaxlinf.designs.recurrence import table
 from jaxlinf.designs.weights import weigh
 from jaxlinf.families.target import Target
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.numerics.precise import Precise, to_window
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status
@@ -71,6 +72,7 @@ def _moving_as(values: Any, models: Any) -> Any:
 
 
 @_moving_as.defjvp
+@in_own_modes
 def _first_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
     values, models = primals
     return values, jax.tree.map(lambda model, tangent: _ones(model) * tangent, models, tangents[1])

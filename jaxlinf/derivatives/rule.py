@@ -18,10 +18,12 @@ from jaxlinf.derivatives.at_constrained_vertex import constrained_tangents
 from jaxlinf.derivatives.at_vertex import vertex_tangents
 from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
 from jaxlinf.execution.batch import Batch
+from jaxlinf.execution.columns import for_each_column
 from jaxlinf.execution.members import Each
 from jaxlinf.execution.single import run
 from jaxlinf.numerics.arrays import is_traced
-from jaxlinf.problem.model import Data, for_each_column
+from jaxlinf.numerics.modes import in_own_modes, varying_alike
+from jaxlinf.problem.model import Data
 from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Options
@@ -33,17 +35,19 @@ _Gap = tuple[Array | None, Array | None]
 
 def run_differentiably(data: Data, options: Options, batch: Batch | None = None) -> Solution:
     """Solve a fit or a batch, with derivatives. A plain call is spared the cost of the wrapper."""
-    return (_with_rule if is_traced((data, options)) else _run)(batch, data, options)
+    return (_traced if is_traced((data, options)) else _run)(batch, data, options)
 
 
 def _run(batch: Batch | None, data: Data, options: Options) -> Solution:
     return run(data, options) if batch is None else batch.solve(data, options)
 
 
-_with_rule = jax.custom_jvp(_run, nondiff_argnums=(0,))
+_with_rule = jax.custom_jvp(varying_alike(_run), nondiff_argnums=(0,))
+_traced = varying_alike(_with_rule)
 
 
 @functools.partial(_with_rule.defjvp, symbolic_zeros=True)
+@in_own_modes
 def _rule(batch: Batch | None, primals: tuple[Data, Options], tangents: Any) -> tuple[Any, Any]:
     data, options = primals
     solution = run_differentiably(data, options, batch)
@@ -53,12 +57,14 @@ def _rule(batch: Batch | None, primals: tuple[Data, Options], tangents: Any) -> 
     )
     gap = options.smoothing, options_change.smoothing
     at_vertex = options.method is None or options.crossover
+    data, change = data._replace(rounded=()), change._replace(rounded=())
     moving = _moving_fields(data, change, solution, gap, at_vertex, batch)
     still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), solution)
     return solution, dataclasses.replace(still, **moving)
 
 
 @functools.partial(jax.jit, static_argnames=("at_vertex", "batch"))
+@varying_alike
 def _moving_fields(
     data: Data, change: Data, solution: Solution, gap: _Gap, at_vertex: bool, batch: Batch | None
 ) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """Solve a positive semidefinite Hankel system in O(m²)."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlinf.designs.design import GramSolver
 from jaxlinf.numerics.arithmetic import epsilon, matmul, ratio
+from jaxlinf.numerics.control import scan
 
 Pair = tuple[Array, Array]
 
@@ -31,5 +32,5 @@ def hankel_solver(moments: Array) -> GramSolver:
         return (current, following), ratio(current[0, :m], jnp.sqrt(norm))
 
     one = jnp.stack([jnp.zeros_like(moments).at[0].set(1), moments])
-    _, orthonormal = lax.scan(extend, (jnp.zeros_like(one), one), jnp.arange(m))
+    _, orthonormal = scan(extend, (jnp.zeros_like(one), one), jnp.arange(m))
     return lambda rhs: matmul(matmul(orthonormal, rhs), orthonormal)

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlinf.numerics.arithmetic import LONGEST_FUSED_SUM, matmul
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.control import scan
+from jaxlinf.numerics.modes import in_own_modes, varying_alike
 from jaxlinf.numerics.tuning import tuning
 
 Basis = Literal["chebyshev", "monomial"]
@@ -28,6 +29,8 @@ def evaluate(basis: Basis, points: Array, coefficients: Array) -> Array:
     return (_sum_series if on_host(points) else _differentiable)(basis, points, coefficients)
 
 
+@in_own_modes
+@varying_alike
 def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
     # Unrolled, a short sum is one pass over the points. A long one would keep every φₖ.
     unroll = len(coefficients) <= LONGEST_FUSED_SUM
@@ -53,7 +56,7 @@ def _sum_series(basis: Basis, points: Array, coefficients: Array) -> Array:
         chunk = on(lax.dynamic_slice_in_dim(points, first, size, -1))
         return lax.dynamic_update_slice_in_dim(values, chunk, first, -1), None
 
-    return lax.scan(fill, jnp.zeros_like(points), jnp.arange(0, n, size))[0]
+    return scan(fill, jnp.zeros_like(points), jnp.arange(0, n, size))[0]
 
 
 _differentiable = jax.custom_jvp(_sum_series, nondiff_argnums=(0,))
@@ -66,10 +69,10 @@ def _evaluate_tangent(
     """The slope is found forwards. Reverse mode would otherwise keep every φₖ to find it."""
     (points, coefficients), (d_points, d_coefficients) = primals, tangents
     points, coefficients = jnp.asarray(points), jnp.asarray(coefficients)
-    terms = []
+    terms, ones = [], jnp.ones_like(points)
     if not isinstance(d_points, SymbolicZero):
-        series = functools.partial(_sum_series, basis, coefficients=coefficients)
-        terms.append(jax.jvp(series, (points,), (jnp.ones_like(points),))[1] * d_points)
+        series = jax.jvp(lambda s: _sum_series(basis, s, coefficients), (points,), (ones,))
+        terms.append(series[1] * d_points)
     if not isinstance(d_coefficients, SymbolicZero):
         in_coefficients = functools.partial(_sum_series, basis, points)
         terms.append(jax.jvp(in_coefficients, (coefficients,), (d_coefficients,))[1])

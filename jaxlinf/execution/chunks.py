@@ -18,7 +18,7 @@ from jaxlinf.execution.members import (
 )
 from jaxlinf.execution.progress import Progress
 from jaxlinf.numerics.arrays import take_rows
-from jaxlinf.numerics.control import repeat, update_if
+from jaxlinf.numerics.control import compiled_for, repeat, update_if
 from jaxlinf.problem.frame import Frame, orthogonal_frame
 from jaxlinf.problem.model import Data, Model
 from jaxlinf.results.solution import Solution
@@ -79,7 +79,7 @@ def solve_in_chunks(
 
     shapes = jax.eval_shape(solve, *chunk_at(0))
     blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), shapes)
-    return lax.fori_loop(0, -(-count // chunk_size), fill, blank)
+    return compiled_for(-(-count // chunk_size), fill, blank)
 
 
 def retry_in_chunks(data: Data, options: Options, solutions: Solution, size: int) -> Solution:
@@ -94,7 +94,8 @@ def retry_in_chunks(data: Data, options: Options, solutions: Solution, size: int
             index = members[
                 jnp.minimum(number * size + jnp.arange(size, dtype=jnp.uint32), count - 1)
             ]
-            chunk = solve_chunk(*map_arrays((data, options), lambda own: take_rows(own, index)))
+            own = map_arrays((data, options), lambda own: take_rows(own, index))
+            chunk = for_all_members(_solve_factored, *own)
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), solutions, chunk)
 
         return repeat((count + size - 1) // size, fill, solutions, like=left)
@@ -122,6 +123,11 @@ def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int)
 def solve_chunk(data: Data, options: Options, frame: Frame | None = None) -> Solution:
     # Under `jax.disable_jit` NumPy's arrays arrive as they are, perhaps beside JAX's.
     return for_all_members(solve_data, *jax.tree.map(jnp.asarray, (data, options)), frame)
+
+
+def _solve_factored(data: Data, options: Options) -> Solution:
+    """The lanes have made the attempt that does without a factorisation."""
+    return solve_data(data, options, _frame(data.model, data.weights))
 
 
 @jax.jit

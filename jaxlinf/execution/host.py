@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlinf.execution.columns import as_columns, as_members, split_columns
 from jaxlinf.execution.members import for_one_member, map_arrays, own_parts
 from jaxlinf.execution.progress import Progress
 from jaxlinf.numerics.placement import is_on_one_cpu
@@ -38,14 +39,10 @@ def solve_on_host(data: Data, options: Options) -> Solution:
     """One fit, or one for each column of b. The arrays are NumPy's, and so are the results'."""
     if data.b.ndim == 1:
         return solve_data(data, options)
-
-    def column(j: int) -> Solution:
-        init = jax.tree.map(lambda field: field[..., j], options.init)
-        b, weights = jax.tree.map(lambda a: a[:, j].copy() if a.ndim == 2 else a, data[1:3])
-        own = data._replace(b=b, weights=weights)
-        return solve_data(own, dataclasses.replace(options, init=init))
-
-    return _stacked(map(column, range(data.b.shape[1])), axis=-1)
+    dtype, count = data.b.dtype, data.b.shape[1]
+    options = dataclasses.replace(options, init=as_members(options.init))
+    fits = solve_members(split_columns(data), options, dtype, range(count), Progress(count, False))
+    return as_columns(fits)
 
 
 def solve_members(
@@ -55,14 +52,10 @@ def solve_members(
     data, options = jax.tree.map(np.asarray, (data, options))
 
     def solve(member: int) -> Solution:
-        own = map_arrays(data, lambda array: np.asarray(array[member], dtype))
+        own = map_arrays(data, lambda array: np.asarray(array[member], dtype, order="C"))
         arguments = own, map_arrays(options, lambda array: array[member])
         solution = for_one_member(solve_on_host, arguments)(own_parts(arguments))
         progress.advance(1)
         return solution
 
-    return _stacked(map(solve, members), axis=0)
-
-
-def _stacked(solutions: Iterable[Solution], axis: int) -> Solution:
-    return jax.tree.map(lambda *fields: np.stack(fields, axis), *solutions)
+    return jax.tree.map(lambda *fields: np.stack(fields), *map(solve, members))

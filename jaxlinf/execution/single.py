@@ -6,9 +6,10 @@ import math
 import jax
 import numpy as np
 
+from jaxlinf.execution.columns import for_each_column
 from jaxlinf.execution.host import solve_on_host, suits_host
 from jaxlinf.numerics.placement import home_of
-from jaxlinf.problem.model import Data, for_each_column
+from jaxlinf.problem.model import Data
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Options
 from jaxlinf.routes.pipeline import solve_data

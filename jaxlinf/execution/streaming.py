@@ -15,11 +15,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlinf.execution.chunks import Chunks, shared_frame, solve_in_chunks
+from jaxlinf.execution.chunks import Chunks, shared_frame, solve_chunk, solve_in_chunks
 from jaxlinf.execution.host import solve_members, suits_host
 from jaxlinf.execution.members import map_arrays, member_count, own_parts
 from jaxlinf.execution.progress import Progress
-from jaxlinf.numerics.arrays import enable_x64
+from jaxlinf.numerics.arrays import enable_x64, has_x64
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.numerics.tuning import default_device, platform, tuning
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.model import Data
@@ -73,39 +74,56 @@ class _Stream:
 
     def solve(self, members: Members, chunks: Chunks, results: Solution | None) -> Solution:
         """Store these members' solutions in `results`, which is made if there is none."""
-        own_arrays = jax.tree.leaves(own_parts(self.data))
-        member_bytes = self.dtype.itemsize * sum(math.prod(own.shape[1:]) for own in own_arrays)
-        room = chunks.size * max(1, tuning().stream_bytes // (chunks.size * member_bytes))
-        threads, chunk_count = _thread_count(), math.ceil(len(members) / chunks.size)
-        blocks = threads * math.ceil(chunk_count * chunks.size / (room * threads))
-        span = chunks.size * math.ceil(chunk_count / blocks)
 
-        def solve_block(data: Data, frame: Frame | None, members: Members) -> Solution:
+        def solve_block(data: Data, frame: Frame | None, room: int, members: Members) -> Solution:
             take = functools.partial(_block, members=members, room=room, step=chunks.size)
             own = map_arrays(data, functools.partial(take, dtype=self.dtype))
             options = map_arrays(self.options, take)
             return _program(platform())(own, options, frame, len(members), chunks, None)
 
-        def prepare(_: None) -> tuple[Data, Frame | None, Solution]:
+        def prepare(_: None) -> tuple[Data, Frame | None, int, Solution]:
             data = map_arrays(self.data, lambda own: own, shared=jax.device_put)
             frame = shared_frame(data, self.options)
+            room = _room(data, self.options, frame, self.dtype, chunks)
             # A call for no members compiles the program, once and not in each thread.
-            return data, frame, solve_block(data, frame, members[:0])
+            return data, frame, room, solve_block(data, frame, room, members[:0])
 
         def solve_and_store(members: Members) -> None:
-            block = solve_block(data, frame, members)
+            block = solve_block(data, frame, room, members)
             block = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(members)], block)
             _store(results, members, block)
             solved = np.count_nonzero(block.status == int(Status.SOLVED))
             self.progress.advance(solved if chunks.in_lanes else len(members))
 
         # Even this runs in a thread, where a trace that is open round the call cannot catch it.
-        [(data, frame, shapes)] = _in_threads(prepare, [None], self.device)
+        [(data, frame, room, shapes)] = _in_threads(prepare, [None], self.device)
         if results is None:
             results = jax.tree.map(lambda a: _empty((len(members), *a.shape[1:]), a.dtype), shapes)
+        threads, chunk_count = _thread_count(), math.ceil(len(members) / chunks.size)
+        blocks = threads * math.ceil(chunk_count * chunks.size / (room * threads))
+        span = chunks.size * math.ceil(chunk_count / blocks)
         spans = [members[at : at + span] for at in range(0, len(members), span)]
         _in_threads(solve_and_store, spans, self.device)
         return results
+
+
+def _room(
+    data: Data, options: Options, frame: Frame | None, dtype: np.dtype, chunks: Chunks
+) -> int:
+    """The members that a block has room for. Padding takes as much memory as a member does."""
+    sizes = [dtype.itemsize * own[0].size for own in jax.tree.leaves(own_parts((data, options)))]
+    member_bytes = sum(sizes)
+    if not chunks.in_lanes:  # A history, or the constraints' multipliers, can dwarf the input.
+
+        def of_chunk(own: np.ndarray, dtype: np.dtype | None = None) -> jax.ShapeDtypeStruct:
+            kind = jax.dtypes.canonicalize_dtype(dtype or own.dtype)
+            return jax.ShapeDtypeStruct((chunks.size, *own.shape[1:]), kind)
+
+        shapes = map_arrays(data, lambda own: of_chunk(own, dtype)), map_arrays(options, of_chunk)
+        results = jax.tree.leaves(jax.eval_shape(solve_chunk, *shapes, frame))
+        result_bytes = sum(leaf.dtype.itemsize * leaf.size for leaf in results) // chunks.size
+        member_bytes = max(member_bytes, result_bytes)
+    return chunks.size * max(1, tuning().stream_bytes // (chunks.size * member_bytes))
 
 
 @functools.cache
@@ -166,11 +184,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 def _in_threads(function: Callable[[Any], Any], items: list[Any], device: Any) -> list[Any]:
     """A `map` on threads with the caller's precision and this device, which are thread-local."""
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    x64 = has_x64()
 
     def as_caller(item: Any) -> Any:
         with enable_x64(x64), jax.default_device(device):
-            return function(item)
+            return in_own_modes(function)(item)
 
     # If it is interrupted, `map` cancels the items that have not started.
     return list(_pool(_thread_count()).map(as_caller, items))

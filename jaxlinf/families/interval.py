@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxlinf.certificate.optimum import ROUNDING_ALLOWANCE, status_of
 from jaxlinf.designs.weights import weigh
-from jaxlinf.families.peaks import Peaks, find_peaks
+from jaxlinf.families.bands import grid_on_bands, whole_cells
+from jaxlinf.families.peaks import Peaks, find_peaks, first_grid
 from jaxlinf.families.target import Samples, Target
 from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import Tree, is_traced, namespace
 from jaxlinf.numerics.control import loop, select
+from jaxlinf.numerics.modes import varying_alike
 from jaxlinf.numerics.precise import Precise
 from jaxlinf.problem.abscissae import Abscissae, Form
 from jaxlinf.problem.model import Data
@@ -42,8 +44,17 @@ class _Round(NamedTuple):
     going: Array
 
 
+def first_samples(target: Target, ends: Array, count: int) -> tuple[Samples, Array]:
+    """The grid that every search starts from, and whether it may have missed a weight's band."""
+    if target.weight is None:
+        return target.sample(first_grid(ends, count)), np.False_  # type: ignore[return-value]
+    t, unsure = grid_on_bands(target.weight, first_grid(ends, whole_cells(count)))
+    return target.sample(jax.lax.stop_gradient(t) if is_traced(t) else t), unsure
+
+
+@varying_alike
 def best_polynomial(
-    target: Target, grid: Samples, ends: Array, degree: int, options: Options
+    target: Target, grid: Samples, unsure: Array, ends: Array, degree: int, options: Options
 ) -> Solution:
     """On the host, unless something is traced. The result has no derivatives."""
     traced = is_traced((grid, ends, options))
@@ -81,7 +92,7 @@ def best_polynomial(
         best, idle = select(kept, (best, old.idle + 1), (new, 0 * old.idle))
         status = select(kept & ~best.success, ending, best.status)
         # The gap falls quadratically, so a round more than needed often leaves only rounding.
-        polished = best.success & (kept | (best.gap <= tol * best.beta / 2 + allowance / 4))
+        polished = best.success & (kept | (best.gap <= tol * best.beta / 2 + allowance / 2))
         going = fit.success & xp.isfinite(new.beta) & ~polished
         going &= (idle < PATIENCE) & (rounds < max_iter)
 
@@ -93,8 +104,10 @@ def best_polynomial(
     room = len(grid.t) + degree + 2 + ROUNDS_KEPT * count
     samples = grid.at(np.minimum(np.arange(room), len(grid.t) - 1))
     # A compiled loop needs the shapes of a result before it has one.
-    blank = jax.tree.map(xp.zeros_like, jax.eval_shape(fit_on, samples)) if traced else None
-    return loop(one_round, _Round(samples, blank, xp.int32(0), xp.int32(0), xp.bool_(True))).best  # type: ignore[arg-type]
+    blank: Any = jax.tree.map(xp.zeros_like, jax.eval_shape(fit_on, samples)) if traced else None
+    best = loop(one_round, _Round(samples, blank, xp.int32(0), xp.int32(0), xp.bool_(True))).best
+    status = first_that_holds((best.success & unsure, Status.UNDERSAMPLED), otherwise=best.status)
+    return dataclasses.replace(best, status=status)
 
 
 def _on_interval(

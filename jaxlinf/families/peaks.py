@@ -33,7 +33,7 @@ class _Brackets(NamedTuple):
 def first_grid(ends: Array, count: int) -> Array:
     """Chebyshev points, which crowd towards the ends as the peaks do."""
     shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-    t = _between(ends[0], ends[1], shares.astype(ends.dtype))
+    t = between(ends[0], ends[1], shares.astype(ends.dtype))
     # Floats are so dense round 0 that no search would land on a cusp there.
     nearest = 1 + abs(t[1:-1]).argmin()
     return replaced(t, nearest, t[nearest] * ~((ends[0] < 0) & (ends[1] > 0)))
@@ -51,17 +51,19 @@ def find_peaks(
     estimate = xp.where(height >= xp.maximum(left, right), 2 * height - xp.minimum(left, right), 0)
     ranked = top_places(estimate, count + 1)
     places, peak = ranked[:-1], np.arange(count)
-    signs, shares = signs[places][:, None], np.arange(PARTS + 1, dtype=error.dtype) / PARTS
+    signs, shares = signs[places][:, None], np.linspace(0, 2, PARTS + 1, dtype=error.dtype)
 
     def narrow(_: Array, old: _Brackets) -> _Brackets:
-        tried = sample(_between(old.low[:, None], old.high[:, None], shares))
+        # The best point stays among those tried, or they could all fall outside a narrow band.
+        low, best, high = old.low[:, None], old.best.t[:, None], old.high[:, None]
+        halves = between(low, best, shares % 1), between(best, high, np.maximum(shares - 1, 0))
+        tried = sample(xp.where(shares < 1, *halves))
         heights = signs * tried.error(coef, ends)
         heights = xp.where(xp.isfinite(heights), heights, np.inf)
-        place = heights.argmax(1)
-        top, found = heights[peak, place], tried.at((peak, place))
-        best = Samples(*map(xp.where, [top > old.height] * 3, found, old.best))
+        top = heights.max(1)
+        place = xp.where(top > heights[:, PARTS // 2], heights.argmax(1), PARTS // 2)
         low, high = (tried.t[peak, side] for side in _beside(place, PARTS))
-        return _Brackets(low, high, best, xp.maximum(old.height, top))
+        return _Brackets(low, high, tried.at((peak, place)), xp.maximum(old.height, top))
 
     low, high = (grid.t[side] for side in _beside(places, len(error) - 1))
     levels = np.finfo(error.dtype).nmant // 2  # Each gains two bits.
@@ -73,7 +75,7 @@ def _beside(places: Array, last: int) -> tuple[Array, Array]:
     return places - (places > 0), places + (places < last)
 
 
-def _between(low: Array, high: Array, share: np.ndarray) -> Array:
+def between(low: Array, high: Array, share: np.ndarray) -> Array:
     """Exact at both ends, and never outside them, where f may be undefined."""
     xp = namespace(low)
     return xp.where(share == 1, high, xp.minimum(low + share * (high - low), high))

@@ -16,9 +16,15 @@ from jaxlinf.numerics.placement import is_on_one_cpu, without_compiling
 
 AnyArray = Array | np.ndarray
 
+# From here on, float64 does not hold every integer.
+LARGE_INTEGER = 2**53
+
 
 def read_array(value: Any, name: str, times: bool = False) -> AnyArray:
-    """A real array or, with `times`, one of dates or durations. Masks are left to the caller."""
+    """A real array or, with `times`, one of dates or durations. Masks are left to the caller.
+
+    Large integers that no integer type can hold, as beside a missing value, stay Python's own.
+    """
     if not isinstance(value, Array):
         for densify in ("toarray", "todense"):
             if hasattr(value, densify):
@@ -29,7 +35,7 @@ def read_array(value: Any, name: str, times: bool = False) -> AnyArray:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
     if value.dtype.kind == "c":
         raise TypeError(f"{name} is complex, and only real problems are supported.")
-    kinds = "biufMm" if times else "biuf"
+    kinds = "biufOMm" if times else "biufO"
     if value.dtype.kind not in kinds and not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
     return value
@@ -72,6 +78,15 @@ def check_same_order(arguments: dict[str, Any]) -> None:
             )
 
 
+def zone_of(dates: Any) -> datetime.tzinfo | None:
+    """The time zone of a column of dates, or of the first of them that has one."""
+    dtype = getattr(dates, "dtype", np.dtype(object))
+    if dtype != np.dtype(object):
+        return getattr(dtype, "tz", None)
+    zones = (getattr(item, "tzinfo", None) for item in np.asarray(dates, object).flat)
+    return next(filter(None, zones), None)
+
+
 def _from_host(value: Any) -> AnyArray:
     if value is None:
         raise TypeError("got None")
@@ -84,6 +99,11 @@ def _from_host(value: Any) -> AnyArray:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value)  # A list that holds tracers.
+    # NumPy and pandas turn integers into floats where there is a float or a gap among them.
+    is_pandas = hasattr(value, "iloc") or hasattr(dtype, "na_value")
+    merges = isinstance(value, list | tuple) or (is_pandas and not isinstance(dtype, np.dtype))
+    if merges and array.dtype == np.float64 and _has_large(array):
+        array = np.asarray(value.astype(object) if is_pandas else value, object)
     return _from_objects(array) if array.dtype == object else array
 
 
@@ -98,7 +118,16 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
         raise TypeError("it mixes dates, durations and numbers")
     missing = times.pop()("NaT", "s") if times else np.nan
     values = np.array([missing if item is None else item for item in items])
-    return (values.astype(np.float64) if values.dtype == object else values).reshape(array.shape)
+    values = values.astype(np.float64) if values.dtype == object else values
+    if values.dtype == np.float64 and int in kinds and _has_large(values):
+        pairs = zip(items, values.tolist(), strict=True)
+        values = np.array([item if type(item) is int else near for item, near in pairs], object)
+    return values.reshape(array.shape)
+
+
+def _has_large(values: np.ndarray) -> bool:
+    size = np.abs(values)
+    return bool(((size >= LARGE_INTEGER) & (size < np.inf)).any())
 
 
 def _plain(item: Any) -> Any:
@@ -114,6 +143,10 @@ def _plain(item: Any) -> Any:
         return np.datetime64(item)
     if isinstance(item, datetime.timedelta):
         return np.timedelta64(item)
+    if isinstance(item, np.ndarray | Array) and item.ndim == 0:
+        item = np.asarray(item)[()]
+    if isinstance(item, np.integer) and not isinstance(item, np.timedelta64):
+        return int(item)
     if isinstance(item, numbers.Complex | np.bool_ | np.datetime64):
         return item
     if isinstance(item, decimal.Decimal):

@@ -18,7 +18,7 @@ from jaxlinf.execution.sharding import explicit_mesh
 from jaxlinf.inputs.arrays import AnyArray, cast, off_device, read_array
 from jaxlinf.inputs.options import read_count, read_flag, read_options, with_init
 from jaxlinf.inputs.stamps import split, would_round
-from jaxlinf.inputs.system import check_row_count, working_dtype
+from jaxlinf.inputs.system import check_row_count, lost_digits, working_dtype
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.precise import Precise
 from jaxlinf.problem.model import Data
@@ -32,6 +32,7 @@ class BatchArrays:
     rows: Any
     b: Any
     weights: Any
+    rounded: tuple[Any, ...]
     total: int
     n: int
     dtype: np.dtype
@@ -77,7 +78,8 @@ def read_batch(
             present = ~np.ma.getmaskarray(value).any(tuple(range(-row_axes, 0)))
             factors = present if factors is None else namespace(factors).where(present, factors, 0)
     factors = None if factors is None else mark(factors, 1, dtype)
-    return BatchArrays(rows, mark(rhs, 1, dtype), factors, total, n, dtype)
+    rounded = tuple(mark(marks, 1, dtype) for marks in lost_digits(name, rows, rhs, dtype))
+    return BatchArrays(rows, mark(rhs, 1, dtype), factors, rounded, total, n, dtype)
 
 
 def check_shape(name: str, array: AnyArray, shape: tuple[int, ...], total: int) -> None:
@@ -92,7 +94,8 @@ def mark(array: AnyArray, shared_ndim: int, dtype: np.dtype) -> Any:
     """The array in the working dtype, unless it is the members' own and on the host."""
     if array.ndim == shared_ndim:
         return cast(array, dtype)
-    return Each(array if isinstance(array, np.ndarray) else cast(array, dtype))
+    stays = isinstance(array, np.ndarray) and array.dtype != object
+    return Each(array if stays else cast(array, dtype))
 
 
 def mark_points(points: AnyArray, dtype: np.dtype) -> Any:

@@ -10,6 +10,7 @@ from jaxlinf.inputs.arrays import AnyArray, cast, read_unmasked
 from jaxlinf.inputs.options import read_count
 from jaxlinf.inputs.stamps import check_kind, split
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
+from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.precise import Kind
 from jaxlinf.problem.constraints import Constraints, PointConstraint
 from jaxlinf.routes.options import Options
@@ -17,13 +18,18 @@ from jaxlinf.routes.options import Options
 
 @dataclasses.dataclass(frozen=True)
 class ConstraintReader:
-    """For fits of m coefficients. In a batch of `total`, any array may have that leading axis."""
+    """For fits of m coefficients.
+
+    In a batch of `total`, any array may have that leading axis. Where b has `columns`, any array
+    but a constraint's t may have that last axis, which is moved to the front.
+    """
 
     options: Options
     m: int
     dtype: np.dtype
     total: int | None = None
     kind: Kind = "numbers"
+    columns: tuple[int, ...] = ()
 
     def read(
         self, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any, points: Any = None
@@ -48,7 +54,7 @@ class ConstraintReader:
         rhs = read_unmasked([] if b is None else b, names[1])
         if matrix.shape == (0,):
             matrix = matrix.reshape(0, self.m)
-        k = matrix.shape[-2] if matrix.ndim > 1 else 1
+        k = matrix.shape[0 if self.total is None else -2] if matrix.ndim > 1 else 1
         rhs = rhs.reshape(1) if rhs.ndim == 0 else rhs
         return self._marked(names[0], matrix, (k, self.m)), self._marked(names[1], rhs, (k,))
 
@@ -62,8 +68,9 @@ class ConstraintReader:
             return None
         if pairs.shape == (2,):
             pairs = pairs[None]
-        if pairs.shape[-2:] == (1, 2):
-            pairs = pairs.repeat(self.m, -2)
+        axis = 0 if self.total is None else max(pairs.ndim - 2, 0)
+        if pairs.shape[axis : axis + 2] == (1, 2):
+            pairs = pairs.repeat(self.m, axis)
         return self._marked("bounds", pairs, (self.m, 2), "be one pair (lower, upper), or ")
 
     def _point(self, given: Any) -> PointConstraint:
@@ -75,13 +82,15 @@ class ConstraintReader:
         t = read_unmasked(given.t, "A PointConstraint's t", times=True)
         check_kind(t, self.kind, "A PointConstraint's t")
         shape = t.shape[-1:]
-        own = self._is_own("A PointConstraint's t", t, shape)
+        own = dataclasses.replace(self, columns=())._is_own("A PointConstraint's t", t, shape)
 
         def limit(name: str, absent: float) -> Any:
             name = name if given.equal is None else "equal"
             value = getattr(given, name)
             name = f"A PointConstraint's {name}"
             array = read_unmasked(absent if value is None else value, name)
+            if shape and self.columns and array.shape == (1, *self.columns):
+                array = array.repeat(shape[0], 0)
             return self._marked(name, array, shape if array.ndim else (), "be a number, or ")
 
         return PointConstraint(
@@ -93,10 +102,13 @@ class ConstraintReader:
 
     def _marked(self, name: str, array: AnyArray, shape: tuple[int, ...], other: str = "") -> Any:
         own, array = self._is_own(name, array, shape, other), cast(array, self.dtype)
+        if own and self.columns:
+            array = namespace(array).moveaxis(array, -1, 0)
         return Each(array) if own else array
 
     def _is_own(self, name: str, array: AnyArray, shape: tuple[int, ...], other: str = "") -> bool:
         shapes = [shape] if self.total is None else [shape, (self.total, *shape)]
+        shapes += [(*shape, *self.columns)] if self.columns else []
         if array.shape not in shapes:
             wanted = " or ".join(map(str, shapes))
             raise ValueError(f"{name} must {other}have shape {wanted}, not {array.shape}.")

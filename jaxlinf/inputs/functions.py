@@ -1,6 +1,7 @@
 """Check an interval, and what the user's functions return on it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.families.target import Function
-from jaxlinf.inputs.arrays import cast, read_unmasked
+from jaxlinf.inputs.arrays import AnyArray, cast, read_unmasked
 from jaxlinf.inputs.system import working_dtype
-from jaxlinf.numerics.arrays import is_traced, on_host
+from jaxlinf.numerics.arrays import is_traced, namespace, on_host
+
+# How a function objects to the kind of argument that it is given.
+REFUSALS = AttributeError, IndexError, TypeError, ValueError
 
 
 def read_interval(interval: Any) -> Array:
@@ -18,7 +22,8 @@ def read_interval(interval: Any) -> Array:
     ends = read_unmasked(interval, "interval")
     if ends.shape != (2,):
         raise ValueError(f"interval must be a pair (start, end), not of shape {ends.shape}.")
-    ends = cast(ends, working_dtype({"interval": (interval, ends)}))
+    dtype = working_dtype({"interval": (interval, ends)})
+    ends = cast(_without_subnormals(ends, dtype), dtype)
     if is_traced(ends):
         return jax.numpy.where(ends[0] < ends[1], ends, np.nan)
     if not -np.inf < ends[0] < ends[1] < np.inf:
@@ -29,19 +34,55 @@ def read_interval(interval: Any) -> Array:
 def read_function(function: Callable[[Any], Any], name: str) -> Function:
     """On the host it gets a NumPy array if it takes one, and its result stays there if it can."""
 
+    def on_jax_array(t: Any) -> Any:
+        return function(jax.device_put(t))
+
+    def on_each_number(t: np.ndarray) -> Any:
+        first = function(t[0])
+        if isinstance(first, Array):  # A JAX function would be slow, and may close over a tracer.
+            with contextlib.suppress(*(() if is_traced(first) else REFUSALS)):
+                return jax.vmap(function)(t)
+        return [first, *map(function, t[1:])]
+
     def checked(t: Any) -> Any:
-        try:
-            result = function(t.copy())
-        except (AttributeError, TypeError, jax.errors.TracerArrayConversionError):
-            if not on_host(t):
-                raise
-            result = function(jax.device_put(t))
-        values = read_unmasked(result, f"The result of {name}")
-        if values.shape not in ((), t.shape):
+        ways = (function, on_each_number, on_jax_array) if on_host(t) else (function, mapped)
+        values = read_unmasked(_first_that_works(ways, t), f"The result of {name}")
+        if values.shape != t.shape:
             raise ValueError(
                 f"{name} must return one value for each point, {t.shape}, not {values.shape}."
             )
         xp: Any = jax.numpy if is_traced(values) or not on_host(t) else np
-        return xp.broadcast_to(xp.asarray(values, t.dtype), t.shape)
+        return xp.asarray(values, t.dtype)
+
+    def mapped(t: Any) -> Any:
+        return jax.vmap(function)(t)
 
     return checked
+
+
+def _first_that_works(ways: Sequence[Callable[[Any], Any]], t: Any) -> Any:
+    """One number for many points is a constant, or comes from a function that takes one number."""
+    errors = []
+    for way in ways:
+        try:
+            result = way(t.copy())
+        except REFUSALS as error:
+            errors.append(error)
+            continue
+        if isinstance(result, list) or np.ndim(result):
+            return result
+    # A function of one number has its own reason, such as a point outside its domain.
+    raise errors[min(1, len(errors) - 1)]
+
+
+def _without_subnormals(ends: AnyArray, dtype: np.dtype) -> AnyArray:
+    """XLA takes a subnormal number for 0, which may lie outside. Such an end moves inwards."""
+    if ends.dtype.kind != "f" or ends.dtype.itemsize not in (4, 8):
+        return ends
+    xp, integer, tiny = namespace(ends), f"i{ends.dtype.itemsize}", np.finfo(dtype).tiny
+    frozen = jax.lax.stop_gradient(ends) if is_traced(ends) else ends
+    bits = xp.asarray(frozen, ends.dtype.newbyteorder("=")).view(integer)
+    size = bits & np.iinfo(integer).max
+    is_subnormal = (size > 0) & (size < np.array(tiny, ends.dtype.type).view(integer))
+    inwards = xp.where((bits < 0) == np.array([False, True]), np.array([tiny, -tiny]), 0)
+    return xp.where(is_subnormal, inwards, ends)

@@ -1,6 +1,7 @@
 """Split numbers, dates and durations into floats that keep all their digits."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,22 @@ def would_round(array: AnyArray, dtype: np.dtype) -> bool:
     if array.dtype.kind in "iu":
         largest = max(int(array.max(initial=0)), -int(array.min(initial=0)))
         return largest > 2 ** (np.finfo(dtype).nmant + 1)
-    return array.dtype.kind in "Mm" or array.dtype.itemsize > dtype.itemsize
+    return array.dtype.kind in "MmO" or array.dtype.itemsize > dtype.itemsize
+
+
+def rounded_rows(array: AnyArray, dtype: np.dtype, has_columns: bool = False) -> AnyArray | None:
+    """Marks the integers that a cast rounds, or the rows that hold one. None if there are none."""
+    if array.dtype.kind not in "iuO" or not would_round(array := off_device(array), dtype):
+        return None
+    if array.dtype.kind == "O":
+        lost = (array.astype(dtype).astype(object) != array) & (array == array)
+    else:
+        # The lowest bit that is set lies further from the highest than a mantissa reaches.
+        size: Any = abs(array)
+        lost = ((size >> (np.finfo(dtype).nmant + 1)) >= (size & -size)) & (size > 0)
+    if isinstance(lost, np.ndarray) and not lost.any():
+        return None
+    return lost.any(-1) if has_columns else lost
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -68,11 +84,17 @@ def _split_integers(array: Array, dtype: np.dtype) -> Precise:
 def _two_doubles(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two float64 arrays that add up to this one."""
     if array.dtype.kind in "Mm":
+        # For a duration, NumPy's month and year are their means in the Gregorian calendar.
         whole = array.astype(f"{array.dtype.kind}8[s]")
         seconds = np.where(np.isnat(array), np.nan, whole.astype(np.int64))
+        if np.datetime_data(array.dtype)[0] in ("M", "Y"):
+            return seconds, np.zeros_like(seconds)
         return seconds, (array - whole) / np.timedelta64(1, "s")
     if array.dtype.kind in "iu":
         low = array % 2**11  # What is left fits in the 53 bits of a float64.
         return (array - low).astype(np.float64), low.astype(np.float64)
     high = array.astype(np.float64)
+    if array.dtype.kind == "O":
+        low = [item - int(float(item)) if isinstance(item, int) else 0 for item in array.flat]
+        return high, np.array(low, np.float64).reshape(array.shape)
     return high, np.where(np.isfinite(high), array - high, 0).astype(np.float64)

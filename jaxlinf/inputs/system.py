@@ -1,10 +1,6 @@
 """Turn the arrays that users pass into floating arrays of one dtype, or say what is wrong."""
 
-import inspect
-import os
-import warnings
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +9,10 @@ from jax import Array
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import Design
 from jaxlinf.inputs.arrays import AnyArray, cast, check_same_order, off_device, read_array
-from jaxlinf.inputs.stamps import would_round
+from jaxlinf.inputs.stamps import rounded_rows, would_round
 from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.warning import warn_user
 
 # Rows are indexed in int32, with room for the padding of the last block.
 MOST_ROWS = 2**31 - 2**24
@@ -24,7 +21,15 @@ MOST_ROWS = 2**31 - 2**24
 MOST_COLUMNS = 2**12
 
 
-def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | None]:
+class Observations(NamedTuple):
+    """The fields of `Data` that run along the rows, in the working dtype."""
+
+    b: Array
+    weights: Array | None
+    rounded: tuple[Any, ...]
+
+
+def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Observations]:
     """A, b and the weights, checked against each other. Masked entries become weights of 0."""
     matrix = read_array(A, "A")
     if matrix.ndim != 2:
@@ -32,14 +37,14 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Array, Array | Non
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
     if matrix.shape[1] == 0:
         raise ValueError(f"A has no columns: its shape is {matrix.shape}.")
-    rhs, factors = read_observations("A", A, matrix, b, weights)
+    observed = read_observations("A", A, matrix, b, weights)
     check_column_count(matrix.shape[1])
-    return cast(matrix, rhs.dtype), rhs, factors
+    return cast(matrix, observed.b.dtype), observed
 
 
 def read_design(A: Any, b: Any) -> tuple[Design, Array]:
     """For a method's own `init` and `step`."""
-    matrix, rhs, weights = read_system(A, b, None)
+    matrix, (rhs, weights, _) = read_system(A, b, None)
     if rhs.ndim != 1 or weights is not None:
         raise ValueError("init and step take one b of shape (n,), and no masked arrays.")
     return Dense(jax.numpy.asarray(matrix)), jax.numpy.asarray(rhs)
@@ -48,9 +53,7 @@ def read_design(A: Any, b: Any) -> tuple[Design, Array]:
 InteriorMethod._read = read_design
 
 
-def read_observations(
-    name: str, given: Any, rows: AnyArray, b: Any, weights: Any
-) -> tuple[Array, Array | None]:
+def read_observations(name: str, given: Any, rows: AnyArray, b: Any, weights: Any) -> Observations:
     """b and the weights in the working dtype, checked against `rows` as read from `given`."""
     n, rhs = len(rows), read_array(b, "b")
     check_row_count(name, n)
@@ -72,7 +75,14 @@ def read_observations(
     dtype = working_dtype(arguments)
     if any(np.ma.isMaskedArray(value) for value in (given, b, weights)):
         factors = _mask_weights(given, b, weights, factors, rhs.shape)
-    return cast(rhs, dtype), None if factors is None else cast(factors, dtype)
+    factors = None if factors is None else cast(factors, dtype)
+    return Observations(cast(rhs, dtype), factors, lost_digits(name, rows, rhs, dtype))
+
+
+def lost_digits(name: str, rows: AnyArray, b: AnyArray, dtype: np.dtype) -> tuple[AnyArray, ...]:
+    """The marks of `Data.rounded`. A polynomial's t is centred before it is cast, and has none."""
+    marks = rounded_rows(b, dtype), None if name == "t" else rounded_rows(rows, dtype, True)
+    return tuple(rows for rows in marks if rows is not None)
 
 
 def check_row_count(name: str, n: int) -> None:
@@ -92,7 +102,7 @@ def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
     widths = {
         name: array.dtype.itemsize
         for name, (given, array) in arguments.items()
-        if array.dtype.kind not in "biuMm" and not isinstance(given, list | tuple)
+        if array.dtype.kind not in "biuOMm" and not isinstance(given, list | tuple)
     }
     narrowed = [name for name, width in widths.items() if width > 4 and widest == np.float32]
     if widest == np.float32:
@@ -102,11 +112,11 @@ def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
             for name, (_, array) in arguments.items()
             if name != "t"
             and isinstance(array, np.ndarray)
-            and array.dtype.kind in "iu"
+            and array.dtype.kind in "iuO"
             and would_round(array, widest)
         ]
     if narrowed:
-        _warn_user(
+        warn_user(
             f"JAX narrows the 64-bit input ({', '.join(narrowed)}) to float32. To fit in float64, "
             "call jax.config.update('jax_enable_x64', True) first; to fit in float32 without this "
             "warning, pass float32 arrays."
@@ -126,11 +136,3 @@ def _mask_weights(
         masked |= np.ma.getmaskarray(value).reshape(n, -1)
     given: Any = 1 if factors is None else off_device(factors).reshape(n, -1)
     return namespace(given).where(masked, 0, given).reshape(shape)
-
-
-def _warn_user(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)

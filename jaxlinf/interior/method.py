@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxlinf.designs.design import Design
 from jaxlinf.interior.state import State, least_squares_start
+from jaxlinf.numerics.modes import in_own_modes, varying_alike
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,14 +35,16 @@ class InteriorMethod(abc.ABC):
         # A NumPy scalar would turn float32 iterates into float64.
         object.__setattr__(self, "tau", float(self.tau))
 
+    @in_own_modes
     def init(self, A: ArrayLike, b: ArrayLike) -> State:
         """The paper's starting point for an (n, m) matrix A and an (n,) vector b."""
-        return least_squares_start(*InteriorMethod._read(A, b))
+        return varying_alike(least_squares_start)(*InteriorMethod._read(A, b))
 
+    @in_own_modes
     def step(self, A: ArrayLike, b: ArrayLike, state: State) -> State:
         """The next iterate."""
         design, _ = InteriorMethod._read(A, b)
-        return self._step(design, state)
+        return varying_alike(self._step)(design, state)
 
     @abc.abstractmethod
     def _step(self, design: Design, state: State) -> State:

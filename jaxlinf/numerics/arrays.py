@@ -20,6 +20,10 @@ HOST_TYPES = (np.ndarray, np.generic, bool, int, float)
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
+def has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def on_host(value: Any) -> bool:
     return isinstance(value, HOST_TYPES)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlinf.numerics.arrays import HOST_TYPES, on_host
+from jaxlinf.numerics.modes import carried
 
 Tree = TypeVar("Tree")
 
@@ -25,6 +26,19 @@ def possibly(condition: Any) -> bool:
     return not isinstance(condition, HOST_TYPES) or bool(condition)
 
 
+def compiled_while(
+    going: Callable[[Tree], Array], step: Callable[[Tree], Tree], value: Tree
+) -> Tree:
+    """`lax.while_loop`, for a condition that involves no rounding."""
+    return lax.while_loop(going, lambda old: carried(step(old)), carried(value))
+
+
+def compiled_for(count: Any, step: Callable[[Any, Tree], Tree], value: Tree) -> Tree:
+    """`lax.fori_loop` from 0."""
+    first = 0 if isinstance(count, int) else np.zeros((), count.dtype)
+    return lax.fori_loop(first, count, lambda j, old: carried(step(j, old)), carried(value))
+
+
 def loop(step: Callable[[Any], Any], state: Tree) -> Tree:
     """Step while the state's field `going` holds.
 
@@ -34,7 +48,7 @@ def loop(step: Callable[[Any], Any], state: Tree) -> Tree:
     """
     latest: Any = state
     if not on_host(latest.going):
-        return lax.while_loop(lambda state: state.going, step, latest)
+        return compiled_while(lambda state: state.going, step, latest)
     while latest.going:
         latest = step(latest)
     return latest
@@ -49,13 +63,13 @@ def repeat_while(
         value = step(carry[1])
         return condition(value), value
 
-    return lax.while_loop(lambda carry: carry[0], trip, (condition(value), value))[1]
+    return compiled_while(lambda carry: carry[0], trip, (condition(value), value))[1]
 
 
 def repeat(count: Any, step: Callable[[Any, Tree], Tree], value: Tree, like: Array) -> Tree:
     """`value = step(j, value)` for each j below the count, on arrays of the kind of `like`."""
     if not on_host(like):
-        return lax.fori_loop(np.uint32(0), jnp.uint32(count), step, value)
+        return compiled_for(jnp.uint32(count), step, value)
     for j in range(count):
         value = step(j, value)
     return value
@@ -64,7 +78,7 @@ def repeat(count: Any, step: Callable[[Any, Tree], Tree], value: Tree, like: Arr
 def scan(step: Callable[[Any, Any], Any], carry: Any, items: Array, **options: Any) -> Any:
     """`lax.scan` over one array, for a step that puts out one array or None."""
     if not on_host(items):
-        return lax.scan(step, carry, items, **options)
+        return lax.scan(lambda *old: carried(step(*old)), carried(carry), items, **options)
     outputs = []
     for item in items:
         carry, output = step(carry, item)
@@ -86,4 +100,4 @@ def update_if(condition: Array, update: Callable[..., Tree], value: Tree, *input
         pending, pinned = lax.optimization_barrier((carry[0], inputs))
         return jnp.zeros_like(pending), update(carry[1], *pinned)
 
-    return lax.while_loop(lambda carry: carry[0], trip, (condition, value))[1]
+    return compiled_while(lambda carry: carry[0], trip, (condition, value))[1]

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy import linalg
 
 from jaxlinf.numerics.arrays import namespace, on_host
+from jaxlinf.numerics.modes import in_own_modes, varying_alike
 
 # Up to this order, a step on one column of all the members beats a LAPACK call for each.
 LARGEST_BY_COLUMNS = 12
@@ -29,6 +30,8 @@ def _looped_on_cpu(
     looped = custom_vmap(function)
 
     @looped.def_vmap
+    @in_own_modes
+    @varying_alike
     def batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
         def member(index: Array) -> Any:
             return looped(*(a[index] if b else a for a, b in zip(arguments, batched, strict=True)))
@@ -46,7 +49,7 @@ def _looped_on_cpu(
 
     # `custom_vmap` has no reverse mode of its own.
     differentiable = jax.custom_jvp(lambda *arguments: looped(*arguments))
-    differentiable.defjvp(functools.partial(jax.jvp, function))
+    differentiable.defjvp(in_own_modes(functools.partial(jax.jvp, function)))
     return lambda *arguments: (function if on_host(arguments[0]) else differentiable)(*arguments)
 
 

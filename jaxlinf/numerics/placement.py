@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.numerics.arrays import HOST_TYPES
+from jaxlinf.numerics.modes import in_own_modes
 
 
 def is_on_one_cpu(value: Any) -> bool:
@@ -26,6 +27,7 @@ def home_of(leaves: list[Any]) -> Any:
     return next((next(iter(leaf.devices())) for leaf in committed), None)
 
 
+@in_own_modes
 def without_compiling(function: Callable[..., Any], *arguments: Any, compiled: Any = None) -> Any:
     """Call a function of either kind of array: in NumPy if it can be, with JAX arrays as results.
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlinf.designs.blocks import reduce_blocks, triangle_of
 from jaxlinf.designs.design import Design
 from jaxlinf.numerics import lapack
-from jaxlinf.numerics.arithmetic import epsilon, matmul, ratio
+from jaxlinf.numerics.arithmetic import combine, epsilon, matmul, ratio
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, select
 
@@ -16,9 +16,12 @@ from jaxlinf.numerics.control import loop, select
 # with columns of equal length, is rounding noise: a fit could use it only with a meaningless x.
 RANK_THRESHOLD = 32
 
-# A second factorisation leaves less noise. A direction that it confirms must not be dropped, or a
-# worse fit would pass for the best.
+# A second factorisation leaves less noise.
 REFINED_RANK_THRESHOLD = 8
+
+# In units of ε·|A||d|. Where A d is smaller, the columns depend on each other up to their own
+# rounding. Any other direction d is real, even if it is too weak to use.
+DEPENDENCE = 2
 
 # With no more rows, rounding in the factorisation stays far below the first threshold.
 MOST_ROWS_FOR_ONE_PASS = 128
@@ -34,6 +37,7 @@ class Frame(NamedTuple):
     directions: Array  # The inverse of `axes`.
     singular: Array  # The root mean square of A times each direction. 0 past the rank.
     column_size: Array  # The largest magnitude in each column of A, or inf if it holds NaN.
+    faint: Array  # Like `transform`, for the real directions that are near rounding, used or not.
 
     @property
     def finite(self) -> Array:
@@ -64,6 +68,7 @@ class _Pass(NamedTuple):
     rotation: Array
     singular: Array
     length: Array  # Of each column, once it is divided by its size.
+    faint: Array
     is_first: Array
     going: Array
 
@@ -72,7 +77,8 @@ def scaling_frame(column_size: Array) -> Frame:
     """Stands in until A is factored: it only removes the columns' units, and assumes full rank."""
     xp, unit = namespace(column_size), column_size + (column_size == 0)
     identity = xp.eye(len(unit), dtype=unit.dtype)
-    return Frame(identity * unit, identity / unit, xp.ones(len(unit), unit.dtype), column_size)
+    ones = xp.ones(len(unit), unit.dtype)
+    return Frame(identity * unit, identity / unit, ones, column_size, 0 * identity)
 
 
 def orthogonal_frame(design: Design) -> Frame:
@@ -84,6 +90,7 @@ def orthogonal_frame(design: Design) -> Frame:
     """
     column_size, (n, m) = _column_sizes(design), design.shape
     xp, eps, unit = namespace(column_size), epsilon(column_size), column_size + (column_size == 0)
+    ones, identity, yes = xp.ones_like(unit), xp.eye(m, dtype=unit.dtype), xp.bool_(True)
 
     def factor(old: _Pass) -> _Pass:
         # Two divisions, so that no square of a user's number is formed.
@@ -91,19 +98,27 @@ def orthogonal_frame(design: Design) -> Frame:
         length = xp.sqrt((triangle**2).sum(0))
         length = xp.where(old.is_first & (length > 0), length, 1)
         _, singular, rotation = lapack.svd(triangle / length)
+        # The triangle's diagonal, unlike its singular values, is accurate however small it is.
+        strength = xp.where(old.is_first, singular, combine(abs(triangle) * identity, ones))
+        directions = xp.where(old.is_first, rotation.T, old.rotation)
+        is_real = strength > DEPENDENCE * eps * combine(abs(directions), ones, axis=0)
+        is_faint = is_real & (strength < eps ** (2 / 3))
+        faint = directions / xp.where(is_faint, strength, np.inf)
         threshold = xp.where(old.is_first, RANK_THRESHOLD, REFINED_RANK_THRESHOLD)
-        singular = xp.where(singular / (eps * singular[0]) > threshold, singular, 0)
-        doubtful = ((singular > 0) & (singular < eps**0.5 * singular[0])).any()
-        again = doubtful & old.is_first & (n > MOST_ROWS_FOR_ONE_PASS)
+        singular = xp.where(
+            singular > eps * threshold.astype(unit.dtype) * singular[0], singular, 0
+        )
+        weak = (singular > 0) & (singular < eps**0.5 * singular[0]) & (n > MOST_ROWS_FOR_ONE_PASS)
+        again = (weak | is_faint).any() & old.is_first
         rotation = matmul(old.rotation, rotation.T)
-        return _Pass(rotation, singular, old.length * length, xp.bool_(False), again)
+        return _Pass(rotation, singular, old.length * length, faint, xp.bool_(False), again)
 
-    ones, yes = xp.ones_like(unit), xp.bool_(True)
-    last = loop(factor, _Pass(xp.eye(m, dtype=unit.dtype), ones, ones, yes, yes))
+    last = loop(factor, _Pass(identity, ones, ones, identity, yes, yes))
     unit = unit * (last.length / n**0.5)  # Each column's root mean square.
     # A zero column gets exactly 0, and not the rounding of the other directions.
     rotation = xp.where((column_size == 0)[:, None] & (last.singular > 0), 0, last.rotation)
-    return Frame(rotation.T * unit, rotation / unit[:, None], last.singular, column_size)
+    directions, faint = rotation / unit[:, None], last.faint / unit[:, None]
+    return Frame(rotation.T * unit, directions, last.singular, column_size, faint)
 
 
 def _column_sizes(design: Design) -> Array:

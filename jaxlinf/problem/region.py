@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlinf.numerics.arithmetic import epsilon, matmul, power_of_two, ratio
+from jaxlinf.numerics.arithmetic import combine, epsilon, matmul, power_of_two, ratio
 from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.constraints import Sides
 
 # In units of ε times b: fitted values that are no larger are rounding.
 NEGLIGIBLE = 32
+
+# In units of ε times a row's terms. Redundant rows that were computed in floating point disagree by
+# several.
+LEEWAY = 32
 
 
 class Region(NamedTuple):
@@ -33,13 +38,13 @@ class Region(NamedTuple):
     def violation(self, x: Array) -> Array:
         """How far x lies outside the worst of the rows, as a share of that row's terms."""
         xp, (matrix, lower, upper) = namespace(x), self.sides
-        values, terms = matmul(matrix, x), matmul(abs(matrix), self.size_of(x))
+        values, terms = matmul(matrix, x), combine(abs(matrix), self.size_of(x))
         outside = xp.maximum(lower - values, values - upper)
         return xp.where(outside <= 0, 0, outside / terms).max()
 
     def zero_if_negligible(self, x: Array) -> Array:
         """An x of pure rounding has no size to measure violations by. 0 may do as well, exactly."""
-        negligible = matmul(self.unit, abs(x)) <= NEGLIGIBLE * epsilon(x) * self.b_size
+        negligible = combine(self.unit[None], abs(x))[0] <= NEGLIGIBLE * epsilon(x) * self.b_size
         allowed = ((self.sides.lower <= 0) & (self.sides.upper >= 0)).all()
         return namespace(x).where(negligible & allowed, 0, x)
 
@@ -53,15 +58,12 @@ class Region(NamedTuple):
 
     def _visible(self, x: Array) -> Array:
         """The change in each coefficient that is as large as the terms of a residual."""
-        return (self.b_size + matmul(self.column_size, abs(x))) / self.unit
+        return (self.b_size + combine(self.column_size[None], abs(x))[0]) / self.unit
 
 
 def leeway(like: Array) -> float:
-    """The violation that counts as none, as a share of a row's terms.
-
-    It is well above ε, since redundant rows that were computed in floating point disagree.
-    """
-    return epsilon(like) ** (3 / 4)
+    """The violation that counts as none, as a share of a row's terms."""
+    return LEEWAY * epsilon(like)
 
 
 def region_of(sides: Sides, box: Array | None, column_size: Array, b: Array) -> Region:
@@ -74,4 +76,4 @@ def region_of(sides: Sides, box: Array | None, column_size: Array, b: Array) -> 
     forced = ratio(xp.maximum(xp.maximum(lower, -upper), 0), size).max()
     size = xp.where(size > 0, power_of_two(size), 1)
     scaled = Sides(matrix / size[:, None], lower / size, upper / size)
-    return Region(scaled, size, box, column_size, unit, xp.maximum(abs(b).max(), forced))
+    return Region(scaled, size, box, column_size, unit, xp.maximum(largest_magnitude(b), forced))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.numerics.arrays import namespace, on_host, pinned
-from jaxlinf.numerics.packed import block_extremes, rough_block_extremes
+from jaxlinf.numerics.packed import block_extremes, largest_magnitude, rough_block_extremes
 from jaxlinf.problem.problem import Problem
 
 # Blocks for each coefficient, over the fourth root of the rows. More make each exchange step dearer
@@ -78,7 +78,7 @@ def _extremes(problem: Problem, values: Array, level: Array | float | None) -> t
     if level is None:
         pairs = [rough_block_extremes(part) for part in parts]
     above, below = map(jnp.concatenate, zip(*pairs, strict=True))
-    largest = jnp.concatenate([magnitude for magnitude, _ in found]).max()
+    largest = largest_magnitude(jnp.concatenate([magnitude for magnitude, _ in found]))
     return largest, jnp.concatenate([starts + above, starts + below])
 
 

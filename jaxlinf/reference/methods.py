@@ -7,10 +7,11 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlinf.certificate.bounds import WARM_STEPS, Bounds, Guess, Limits, Run
-from jaxlinf.numerics.arrays import on_host
+from jaxlinf.numerics.arrays import is_traced, namespace, on_host
 from jaxlinf.problem.problem import Problem
 from jaxlinf.reference import coleman_li, simplex
 from jaxlinf.reference.driver import Outcome, follow
@@ -71,7 +72,25 @@ def run_in_numpy(
     solve = functools.partial(_on_host, method, shapes)
     if on_host(b):
         return solve((matrix, b, limits, guess))
-    return jax.pure_callback(solve, shapes, (matrix, b, limits, guess), vmap_method="sequential")
+    arguments = jax.tree.map(jnp.asarray, (matrix, b, limits, guess))
+    types = jax.tree.map(lambda leaf: leaf.dtype, arguments)
+
+    # The callback's thread may not see a local 64-bit mode, and JAX would then narrow each float.
+    def on_bits(bits: Any) -> Run:
+        return jax.tree.map(_as_words, solve(jax.tree.map(_from_words, bits, types)))
+
+    bits, wanted = jax.tree.map(_as_words, (arguments, template))
+    results = jax.pure_callback(on_bits, wanted, bits, vmap_method="sequential")
+    return jax.tree.map(lambda words, like: _from_words(words, like.dtype), results, shapes)
+
+
+def _as_words(values: Any) -> Any:
+    """The same bits, in a last axis of 32-bit words."""
+    return namespace(values).asarray(values)[..., None].view(np.uint32)
+
+
+def _from_words(words: Any, dtype: np.dtype) -> Any:
+    return (words if is_traced(words) else np.array(words)).view(dtype)[..., 0]
 
 
 @np.errstate(all="ignore")

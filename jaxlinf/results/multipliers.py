@@ -5,10 +5,12 @@ import dataclasses
 import jax
 from jax import Array
 
+from jaxlinf.results.storage import KeepsDigits
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Multipliers:
+class Multipliers(KeepsDigits):
     """The rate at which β changes with each limit, with the signs of `linprog`'s marginals.
 
     Attributes:

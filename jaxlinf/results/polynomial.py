@@ -1,5 +1,6 @@
 """A fitted polynomial."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,15 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.recurrence import Basis, evaluate
-from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.arrays import enable_x64, has_x64, is_traced, namespace
 from jaxlinf.numerics.control import scan
+from jaxlinf.numerics.modes import in_own_modes, varying_alike
 from jaxlinf.numerics.placement import without_compiling
 from jaxlinf.numerics.precise import Kind, Precise, length_of, to_window
+from jaxlinf.numerics.warning import warn_user
+from jaxlinf.results.storage import KeepsDigits
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Polynomial:
+class Polynomial(KeepsDigits):
     """A polynomial in the user's own t, as a callable pytree.
 
     It may hold many: `vmap` adds leading axes to its arrays, and k right-hand sides add a last
@@ -39,9 +43,32 @@ class Polynomial:
     # Supplied by `jaxlinf.inputs`, which alone knows the forms that t may take.
     _read_points: ClassVar[Callable[["Polynomial", Any], Precise]]
 
+    @in_own_modes
     def __call__(self, t: Any) -> Array:
         """The values at t, of any shape, and of the kind that was fitted. NaN where t is masked."""
-        return without_compiling(_values, self, self._read_points(t), compiled=_compiled_values)
+        with self._own_precision(t):
+            return without_compiling(_values, self, self._read_points(t), compiled=_compiled_values)
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        if isinstance(state, dict) and isinstance(self.coef, Array) and not has_x64():
+            warn_user(
+                "This Polynomial is in an older format, which JAX loads in float32 while 64-bit "
+                "mode is off. If it was fitted in float64, load it under jax.enable_x64(True). "
+                "Stored again, it keeps its precision in either mode."
+            )
+
+    def _own_precision(self, t: Any = None) -> contextlib.AbstractContextManager[Any]:
+        """A float64 polynomial stays one where 64-bit mode is off, unless it is traced."""
+        if self.coef.dtype != np.float64 or has_x64():
+            return contextlib.nullcontext()
+        if not is_traced((self, t)):
+            return enable_x64(True)
+        warn_user(
+            "This Polynomial is in float64, and with 64-bit mode off JAX narrows it to float32 "
+            "under jit, vmap or grad. Call it outside them, or set jax_enable_x64."
+        )
+        return contextlib.nullcontext()
 
     @property
     def _ends(self) -> Precise:
@@ -49,7 +76,8 @@ class Polynomial:
 
     def monomial(self) -> Array:
         """The coefficients of 1, t, t², …, which lose digits at high degree or far from t = 0."""
-        return without_compiling(_powers_of_t, self, compiled=_compiled_powers)
+        with self._own_precision():
+            return without_compiling(_powers_of_t, self, compiled=_compiled_powers)
 
     def to_numpy(self) -> np.polynomial.Chebyshev | np.polynomial.Polynomial:
         """The same polynomial as a `numpy.polynomial` object, outside `jit`."""
@@ -112,4 +140,4 @@ def _powers_of_t(polynomial: Polynomial) -> Array:
     return _as_held(polynomial, last - times_s(older) if chebyshev else last, (len(coef),))
 
 
-_compiled_values, _compiled_powers = jax.jit(_values), jax.jit(_powers_of_t)
+_compiled_values, _compiled_powers = (jax.jit(varying_alike(f)) for f in (_values, _powers_of_t))

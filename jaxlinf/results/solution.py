@@ -13,6 +13,7 @@ from jaxlinf.results.history import History
 from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.polynomial import Polynomial
 from jaxlinf.results.status import MESSAGES, Status, is_success
+from jaxlinf.results.storage import KeepsDigits
 
 MOST_MEMBERS_NAMED = 10
 
@@ -23,7 +24,7 @@ class FitError(RuntimeError):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Solution:
+class Solution(KeepsDigits):
     """A fit and its certificate, as an immutable pytree.
 
     The shapes are those of one fit. With k right-hand sides each field gains a last axis k.

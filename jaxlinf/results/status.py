@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     INVALID_SMOOTHING = 8
     INFEASIBLE = 9
     BELOW_ROUNDING = 10
+    ROUNDED_INPUT = 11
+    UNDERSAMPLED = 12
 
 
 MESSAGES = {
@@ -44,9 +46,10 @@ MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "No fit could be certified: the columns are too close to dependent for this method and "
-        "precision, or the numbers are near the ends of its range. Use float64, rescale, drop "
-        "nearly dependent columns, or use a better-conditioned basis: with polyfit, "
-        "basis='chebyshev' or a lower degree."
+        "precision, or the numbers are near the ends of its range. Centre each column that lies "
+        "far from 0, such as a time stamp, before taking its powers, as polyfit does. Or use "
+        "float64, less uneven weights, rescale, drop nearly dependent columns, or use a "
+        "better-conditioned basis: with polyfit, basis='chebyshev' or a lower degree."
     ),
     Status.NON_FINITE: (
         "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
@@ -68,6 +71,15 @@ MESSAGES = {
     Status.BELOW_ROUNDING: (
         "Solved, and the optimum is below rounding: the polynomial matches f as closely as this "
         "precision can show, so beta measures rounding. A lower degree may do as well."
+    ),
+    Status.ROUNDED_INPUT: (
+        "A or b holds integers with more digits than the fit's floating type, and the digits that "
+        "were lost can change beta by more than tol. x and beta are those of the rounded data. "
+        "Subtract an origin while they are still integers, as in b - b.min(), or use float64."
+    ),
+    Status.UNDERSAMPLED: (
+        "The weight has bands too narrow for the search to be sure of finding them all, so the "
+        "error may exceed beta. Raise samples, or fit points of your own with polyfit."
     ),
 }
 

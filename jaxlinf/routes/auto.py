@@ -1,8 +1,8 @@
 """The default route: exchange steps to the optimal vertex, in up to two attempts.
 
 Without constraints, the first attempt reads A a few times and never factors it. The second knows
-A's rank and its null space from a factorisation. With constraints, A is always factored, and a
-second attempt follows only a warm start that got nowhere.
+A's rank and its null space from a factorisation. Where A is factored already, as it is
+with constraints, a second attempt follows only a start from given rows that got nowhere.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ class _Attempt(NamedTuple):
 def frame_of(problem: Problem, shared: Frame | None = None) -> Frame:
     """`shared` is the frame of A, if a batch has factored it already."""
     frame = orthogonal_frame(problem.design) if shared is None else shared
-    return frame.only_if(namespace(problem.b).isfinite(problem.b).all())
+    return frame.only_if(largest_magnitude(problem.b) < np.inf)
 
 
 def solve_auto(
@@ -43,7 +43,7 @@ def solve_auto(
 ) -> Verdict:
     """The arguments are those of `find_vertex`, but A need not have been factored."""
     xp = namespace(rows)
-    if frame is not None and (problem.region is None or favoured is None):
+    if frame is not None and favoured is None:
         return certify(problem, frame, find_vertex(problem, frame, rows, favoured, max_steps), tol)
 
     # The attempts are the trips of one loop, so that their exchange steps are compiled once.
@@ -60,7 +60,7 @@ def solve_auto(
             new = select(old.is_first, trusted(new), new)
         failed = (new.status == int(Status.STALLED)) | (new.status == int(Status.ILL_CONDITIONED))
         if possibly(~old.is_first):
-            new = _better(old.best, new, problem.region is None)
+            new = _better(old.best, new, own, problem.region is None)
         return _Attempt(new, xp.bool_(False), old.is_first & failed)
 
     yes = xp.bool_(True)
@@ -86,12 +86,14 @@ def _nothing(problem: Problem) -> Verdict:
     return Verdict(zeros[1:], never, never, zeros, DualOn.SUPPORT, support, zero, zero, zero, *held)
 
 
-def _better(old: Verdict, new: Verdict, any_x_is_feasible: bool) -> Verdict:
+def _better(old: Verdict, new: Verdict, frame: Frame, any_x_is_feasible: bool) -> Verdict:
     """The new verdict. Unless that is a success, with the better x and the better bound."""
     new = new._replace(iterations=old.iterations + new.iterations)
     if not any_x_is_feasible:
         return new
     x, beta = select(~new.success & (old.beta < new.beta), old[:2], new[:2])
-    proof = select(~new.success & (old.lower_bound > new.lower_bound), old, new)
+    # The old bound knew nothing of A's weak directions.
+    holds = (frame.singular[-1] > 0) & ~frame.faint.any()
+    proof = select(~new.success & holds & (old.lower_bound > new.lower_bound), old, new)
     bound = namespace(x).minimum(proof.lower_bound, beta)
     return new._replace(x=x, beta=beta, lower_bound=bound, dual=proof.dual, support=proof.support)

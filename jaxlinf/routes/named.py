@@ -67,7 +67,7 @@ def crossed_over(
         favoured = own.support if problem.region is None else own.basis
         crossed = solve_auto(problem, frame, rows, favoured, tol, MOST_ITERATIONS)
         crossed = crossed._replace(iterations=own.iterations).on_all_rows(len(problem.b))
-        refuted = (crossed.status == int(Status.INFEASIBLE)) & ~own.success
+        refuted = crossed.status == int(Status.INFEASIBLE)
         own = own._replace(basis=crossed.basis)
         return select((wanted & crossed.success) | refuted, crossed, own)
 

@@ -1,10 +1,20 @@
 """One fit, from checked arrays of either kind to its solution: weigh, solve, and report."""
 
+import functools
+import operator
+
 import jax
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.optimum import Proposal, Verdict, certify
+from jaxlinf.certificate.dependence import rests_on_light_rows
+from jaxlinf.certificate.optimum import (
+    ROUNDING_ALLOWANCE,
+    Proposal,
+    Verdict,
+    certify,
+    rounding_allowance,
+)
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import LONGEST_FUSED_SUM
 from jaxlinf.numerics.arrays import namespace, on_host, take_rows
@@ -51,14 +61,14 @@ def solve_data(data: Data, options: Options, frame: Frame | None = None) -> Solu
         verdict = solve_smooth(problem, frame, hint, data.weights, options)  # type: ignore[arg-type]
     else:
         verdict = solve_named(problem, frame, hint, options)  # type: ignore[arg-type]
-    return _report(verdict, data, problem, refusals)
+    return _report(verdict, data, problem, options, refusals)
 
 
 def judge_lane(data: Data, options: Options, vertex: Proposal) -> Solution:
     """The result of a vertex from `vertices_in_lanes`: solved, or else to be fitted afresh."""
     problem, refusals = _weighed(data, options)
     tol = jax.numpy.minimum(options.final_tol(problem.b), nearly_exact(problem.b))
-    return _report(trusted(certify(problem, None, vertex, tol)), data, problem, refusals)
+    return _report(trusted(certify(problem, None, vertex, tol)), data, problem, options, refusals)
 
 
 def _weighed(data: Data, options: Options) -> tuple[Problem, list[Refusal]]:
@@ -93,12 +103,34 @@ def _constrained(
     return problem._replace(region=region), frame.only_if(finite & ~empty.any()), refusals
 
 
-def _report(verdict: Verdict, data: Data, problem: Problem, refusals: list[Refusal]) -> Solution:
+def _lost_digits_matter(verdict: Verdict, data: Data, problem: Problem, tol: Array) -> Array:
+    """Whether rounding the user's integers can have moved a certified β by more than `tol`."""
+    present = True if data.weights is None else data.weights != 0
+    lost = functools.reduce(operator.or_, (((rows != 0) & present).any() for rows in data.rounded))
+    allowance = rounding_allowance(*problem.rows(verdict.support), verdict.x)
+    # Each number has moved by ε/2 at most.
+    return lost & verdict.success & (allowance / (2 * ROUNDING_ALLOWANCE) > tol * verdict.beta)
+
+
+def _report(
+    verdict: Verdict, data: Data, problem: Problem, options: Options, refusals: list[Refusal]
+) -> Solution:
     xp, n, status = namespace(verdict.x), len(problem.b), verdict.status
     no_fit = (status == int(Status.NON_FINITE)) | (status == int(Status.INFEASIBLE))
     if isinstance(data.model, Abscissae):
         defeated = basis_is_defeated(verdict, data.model, problem.b, data.weights)
         refusals = [*refusals, (defeated, Status.ILL_CONDITIONED)]
+    if data.weights is not None and possibly(deficient := verdict.rank < len(verdict.x)):
+        on_support = take_rows(verdict.on_all_rows(n).dual, verdict.support)
+        hidden = (
+            deficient & ~no_fit & rests_on_light_rows(on_support, verdict.support, data.weights)
+        )
+        dual, bound = (xp.where(hidden, 0, part) for part in (verdict.dual, verdict.lower_bound))
+        verdict = verdict._replace(dual=dual, lower_bound=bound)
+        refusals = [*refusals, (hidden, Status.ILL_CONDITIONED)]
+    if data.rounded:
+        matter = _lost_digits_matter(verdict, data, problem, options.final_tol(problem.b))
+        refusals = [*refusals, (matter, Status.ROUNDED_INPUT)]
     if possibly(no_fit):
         x, beta, history = jax.tree.map(lambda part: part * np.nan, (*verdict[:2], verdict.history))
         dual, zero = xp.zeros_like(verdict.dual), xp.int32(0)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arithmetic import combine, epsilon, matmul
 from jaxlinf.numerics.arrays import identity, namespace, replaced, take_rows
 from jaxlinf.problem.constraints import Sides
 from jaxlinf.problem.frame import Frame
@@ -56,7 +56,7 @@ def coordinates_of(frame: Frame) -> Coordinates:
     m, border = len(transform), np.zeros((len(transform), 2), transform.dtype)
     corner = identity(m + 2, transform.dtype)[m:]
     # A pivot must be a fair share of its column, and above the rounding that forms that.
-    noise = xp.maximum(eps ** (2 / 3), eps * matmul(frame.column_size, abs(transform)))
+    noise = xp.maximum(eps ** (2 / 3), eps * combine(abs(transform), frame.column_size, axis=0))
     directions = xp.concatenate([xp.concatenate([transform, border], 1), corner])
     return Coordinates(directions, xp.concatenate([noise, border[0]]))
 

@@ -23,6 +23,9 @@ SMALLEST_VIOLATION = 8
 # In units of ε times the largest violation so far: the rounding that pivots leave in later ones.
 DRIFT = 64
 
+# For each slot. After more steps, constraints that meet in one point may be trading their rounding.
+STRICT_STEPS = 5
+
 
 class WorkingSet(NamedTuple):
     """Signed rows, of which the first are the slots of the basis."""
@@ -40,7 +43,8 @@ class Exchange(NamedTuple):
     places: Array  # Where each slot's row is in the working set.
     tilt: Array
     steps: Array
-    blocks: Array  # How often a violated row has found no slot, up to 2.
+    excused: Array | None  # The rows that contradict the basis, but only by rounding.
+    blocked: Array  # Whether any other violated row has found no slot.
     worst: Array  # The place of the row that would enter next.
     violated: Array  # Whether it should.
     rounding: Array
@@ -68,7 +72,7 @@ def exchange(
     stays: Any = region and is_equality(working.rows, region.sides)
 
     def step(old: Exchange) -> Exchange:
-        table, places, tilt, steps, blocks = old[:5]
+        table, places, tilt, steps, excused, blocked = old[:6]
         if region is None:
             worst, excess = largest(combine(against, table[:, -1], axis=0))
             least = xp.maximum(old.rounding, rounding + DRIFT * eps * excess)
@@ -76,8 +80,8 @@ def exchange(
             matrix = square(columns[:, places], working.signs[places])
             table = refreshed(table, matrix)
             table = replaced(table, size - 1, settled(table[:, -1], columns[:, places], table))
-            # A row that contradicts the others only by rounding is let off after one block.
-            (worst, excess), least = largest(_excess(columns, table, region, blocks > 0)), rounding
+            lenient = xp.logical_or(excused, steps >= STRICT_STEPS * (size - 1))
+            (worst, excess), least = largest(_excess(columns, table, region, lenient)), rounding
         violated = excess > least
         if possibly(wanted := violated & (steps < budget)):
             slot, merit, expansion, multipliers = ratio_test(table, places, tilt, worst)
@@ -87,9 +91,16 @@ def exchange(
             new = pivot(table, slot, expansion), replaced(places, slot, worst), moved
             moves = wanted & (merit > -np.inf)
             table, places, tilt = select(moves, new, (table, places, tilt))
-            steps, blocks = steps + moves, blocks + (wanted & ~moves)
-        going = wanted & (blocks < 2)
-        return Exchange(table, places, tilt, steps, blocks, worst, violated, least, going)
+            steps, blocked = steps + moves, wanted & ~moves
+            if excused is not None:
+                # The expansion's last entry is the violation, or 0 if that is only rounding.
+                slight = blocked & (expansion[-1] == 0) & ~excused[worst]
+                excused, blocked = (
+                    replaced(excused, worst, excused[worst] | slight),
+                    blocked ^ slight,
+                )
+        going = wanted & ~blocked
+        return Exchange(table, places, tilt, steps, excused, blocked, worst, violated, least, going)
 
     def ratio_test(table: Array, places: Array, tilt: Array, worst: Array) -> tuple[Array, ...]:
         """An open slot that the row can fill, else the first whose multiplier reaches 0."""
@@ -112,7 +123,9 @@ def exchange(
         return *largest(merit), expansion, multipliers
 
     places, zero, yes = xp.arange(size, dtype=np.uint32), xp.int32(0), xp.bool_(True)
-    return loop(step, Exchange(table, places, tilt, zero, zero, places[0], yes, rounding, yes))
+    excused = None if region is None else xp.zeros(len(working.rows), bool)
+    first = Exchange(table, places, tilt, zero, excused, ~yes, places[0], yes, rounding, yes)
+    return loop(step, first)
 
 
 @functools.cache
@@ -136,8 +149,10 @@ def _excess(columns: Array, table: Array, region: Region, lenient: Array) -> Arr
     """By how much each row is violated, beyond what the rounding of its own terms explains."""
     xp, eps, x = namespace(table), epsilon(table), region.zero_if_negligible(table[:-2, -1])
     is_data, magnitude = columns[-2] > 0, abs(columns[:-2])
-    of_data = xp.where(is_data, combine(magnitude, abs(x), axis=0) + abs(columns[-1]), 0).max()
-    terms = combine(magnitude, region.size_of(x), axis=0)
-    of_constraint = xp.where(lenient, leeway(x) / 2 * terms, SMALLEST_VIOLATION * eps * terms)
+    own, shared = (combine(magnitude, size, axis=0) for size in (abs(x), region.size_of(x)))
+    of_data = largest_magnitude(xp.where(is_data, own + abs(columns[-1]), 0))
+    # Refinement leaves in each coefficient about ε² of the others.
+    strict = SMALLEST_VIOLATION * eps * (own + eps ** (3 / 4) * shared)
+    of_constraint = xp.where(lenient, leeway(x) / 2 * shared, strict)
     excess = -combine(columns, xp.concatenate([x, table[-2:, -1]]), axis=0)
     return excess - xp.where(is_data, SMALLEST_EXCESS * eps * of_data, of_constraint)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlinf.certificate.optimum import DualOn, Proposal
 from jaxlinf.numerics.arithmetic import epsilon, fold
+from jaxlinf.numerics.control import compiled_for, compiled_while
 from jaxlinf.numerics.packed import (
     argmax_of_lanes,
     largest_magnitude,
@@ -101,9 +102,9 @@ def vertices_in_lanes(columns: Array, b: Array) -> Proposal:
         return (carry[0].excess > 0).any() & (carry[2] < MOST_STEPS * (m + 1))
 
     # Stage 1 interpolates m rows, and its last trip finds the row that takes the last slot.
-    state = lax.fori_loop(0, m + 1, lambda _, state: step(state, largest_pivot), _empty(m, b))
+    state = compiled_for(m + 1, lambda _, state: step(state, largest_pivot), _empty(m, b))
     first = _dual_feasible(state), jnp.zeros(lanes, jnp.int32), jnp.int32(0)
-    state, steps, _ = lax.while_loop(unfinished, exchange, first)
+    state, steps, _ = compiled_while(unfinished, exchange, first)
 
     inverse, places = state.inverse, jnp.abs(state.held) - 1
     signs = jnp.sign(state.held).astype(b.dtype)
@@ -115,7 +116,7 @@ def vertices_in_lanes(columns: Array, b: Array) -> Proposal:
         imbalance = _dot(signs * multipliers, rows.swapaxes(0, 1))
         return point + _dot(error, inverse.swapaxes(0, 1)), multipliers - _dot(imbalance, inverse)
 
-    point, multipliers = lax.fori_loop(0, REFINEMENTS, refine, (state.point, inverse[-1]))
+    point, multipliers = compiled_for(REFINEMENTS, refine, (state.point, inverse[-1]))
     growth = largest_magnitude((size[:, None] * inverse[:-1]).reshape(-1, lanes).T)
     plain = (fold(jnp.minimum, multipliers) > nearly_exact(b)) & (growth < eps ** (-2 / 3))
     beta = jnp.where(plain, largest_magnitude(residual(point)), jnp.nan)

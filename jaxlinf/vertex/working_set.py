@@ -92,7 +92,7 @@ def find_vertex(
         else:
             noise = xp.concatenate([region.unit, xp.full(2, np.inf, dtype)])
             new = exchange(old.table, old.tilt, working, noise, region, xp.zeros((), dtype), limit)
-            last_place = xp.where(new.blocks > 1, new.worst, new.places[-1])
+            last_place = xp.where(new.blocked, new.worst, new.places[-1])
             held, table = working.at(replaced(new.places, m + 1, last_place)), new.table
             vertex, x = table[:, -1], region.within_box(region.zero_if_negligible(table[:m, -1]))
         latest = sweep(problem, x, vertex[m])
@@ -107,7 +107,7 @@ def find_vertex(
             going = (going | new.violated) & ((new.steps > 0) | (old.rounds == 0))
             near &= ~new.violated
         steps, rounds, nears = old.steps + new.steps, old.rounds + 1, old.near_rounding + near
-        going &= (steps < budget) & (rounds < max_rounds) & (new.blocks < 2)
+        going &= (steps < budget) & (rounds < max_rounds) & ~new.blocked
         going &= nears < ROUNDS_NEAR_ROUNDING
         return _Round(held, vertex, table, new.tilt, latest, steps, rounds, nears, going)
 

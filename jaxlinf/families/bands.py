@@ -1,0 +1,54 @@
+"""Put points of the grid in each band of a weight, however few of them would fall there."""
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.families.peaks import between
+from jaxlinf.families.target import Function
+from jaxlinf.numerics.arrays import namespace
+
+# The weight alone is probed this many times as densely as the grid.
+PROBES = 32
+
+# A cell is this many steps of the grid, so that it has two inner points to move.
+CELL = 3
+
+# A weight that rises by less within a cell is only smooth, or rounded.
+LEAST_BUMP = 1e-3
+
+
+def whole_cells(samples: int) -> int:
+    """The least count from this one on that makes whole cells, and has the interval's middle."""
+    return samples + -(samples - 1) % (2 * CELL)
+
+
+def grid_on_bands(weight: Function, grid: Array) -> tuple[Array, Array]:
+    """The grid with points moved to the edges of the bands, and whether some may have been missed.
+
+    The search for peaks then finds each edge exactly. Where one band is as narrow as the steps
+    between probes, others may lie between them.
+    """
+    ends = grid[::CELL]
+    shares = np.linspace(0, 1, CELL * PROBES + 1, dtype=grid.dtype)
+    probes = between(ends[:-1, None], ends[1:, None], shares)
+    values = weight(probes.ravel()).reshape(probes.shape)
+    xp = namespace(values)
+    probes, grid, low, high = xp.asarray(probes), xp.asarray(grid), values.min(1), values.max(1)
+    has_band = (high > 2 * low) | (
+        high > (1 + LEAST_BUMP) * xp.maximum(values[:, 0], values[:, -1])
+    )
+    heavy = values >= ((low + high) / 2)[:, None]
+    first, last = heavy.argmax(1), CELL * PROBES - heavy[:, ::-1].argmax(1)
+    edges = xp.take_along_axis(probes, xp.stack([first, last], 1), 1)
+    # A point at 0 stays, for a cusp there. An edge at the end of a cell has its point already.
+    inner = grid[:-1].reshape(-1, CELL)[:, 1:]
+    moves = has_band[:, None] & (inner != 0) & (edges > ends[:-1, None]) & (edges < ends[1:, None])
+    grid = xp.sort(xp.concatenate([ends, xp.where(moves, edges, inner).ravel()]))
+
+    reach = 2 * (probes[:, 1] - probes[:, 0]).max()
+    around = grid + reach * np.array([[-1], [0], [1]], grid.dtype)
+    inside = (around >= grid[0]) & (around <= grid[-1])
+    counts = weight(xp.clip(around, grid[0], grid[-1]).ravel()).reshape(around.shape) != 0
+    left, here, right = counts & inside
+    crowded = has_band & ((heavy[:, 1:] & ~heavy[:, :-1]).sum(1) + heavy[:, 0] > 2)
+    return grid, (here & ~left & ~right).any() | ~here.any() | crowded.any()
