@@ -1,7 +1,8 @@
 """Judge the default and the named methods on generated problems of every hard kind.
 
 Each success is checked twice: by its own certificate, recomputed in wider arithmetic, and against
-the x that HiGHS finds, which no true lower bound can exceed.
+the x that HiGHS finds, which no true lower bound can exceed. HiGHS cannot see what rounding hides,
+so a second table judges small traps for floating point in rational arithmetic.
 """
 
 import argparse
@@ -17,6 +18,8 @@ from tqdm import tqdm
 
 import jaxlinf
 from benchmarks.workloads import linear_program
+from tests import traps
+from tests.exact import Judge
 from tests.judge import INTERIOR_METHODS, METHODS
 from tests.problems import KINDS
 
@@ -39,6 +42,7 @@ SHAPES_OF_NAMED = [(3, 7), (9, 8), (120, 6), (400, 14), (3000, 5)]
 
 TOL = {"float64": 1e-9, "float32": 1e-4}
 MOST_ROWS_FOR_HIGHS = 400
+TRAPS_OF_A_KIND = 300
 
 # Directions weaker than this many ε, relative to the strongest, are not A's own: see `rank`.
 NOISE = 64
@@ -100,6 +104,34 @@ def judge_shape(
             yield method, route, kind, outcome
 
 
+def judge_traps(family: str, dtype: str, seed: int) -> Iterator[tuple[str, str, str]]:
+    """The route, the kind and the verdict of each fit."""
+    problems = traps.draw(family, np.dtype(dtype), TRAPS_OF_A_KIND, seed)
+    routes = traps.solvers(family, thorough=True)
+    results = {route: solve(problems) for route, solve in routes.items()}
+    for place, (kind, given) in enumerate(problems):
+        judge = Judge(**given)
+        for route, fits in results.items():
+            fit = fits[place]
+            if fault := judge.fault(fit):
+                tqdm.write(f"wrong: {route}, {dtype}, {kind} {place % TRAPS_OF_A_KIND}: {fault}")
+            answered = fit.success or fit.status == jaxlinf.Status.INFEASIBLE
+            yield route, kind, "wrong" if fault else "answered" if answered else "refused"
+
+
+def table_of_traps(dtypes: list[str], seed: int) -> int:
+    """Returns the count of wrong answers."""
+    counts = collections.Counter[tuple[str, str]]()
+    for family, dtype in tqdm(list(itertools.product(traps.FAMILIES, dtypes)), disable=None):
+        counts.update((route, outcome) for route, _, outcome in judge_traps(family, dtype, seed))
+        jax.clear_caches()
+    print("| Route | Answered | Refused | Wrong |\n|---|--:|--:|--:|")
+    for route in dict.fromkeys(route for route, _ in counts):
+        row = (counts[route, outcome] for outcome in ("answered", "refused", "wrong"))
+        print(f"| {route} | {' | '.join(map(str, row))} |")
+    return sum(count for (_, outcome), count in counts.items() if outcome == "wrong")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
@@ -128,7 +160,8 @@ def main() -> None:
         ]
         print(f'| `"{method}"`', route, dtype, *row.values(), ", ".join(kinds) + " |", sep=" | ")
         totals.update(row)
-    raise SystemExit(totals["wrong"] > 0)
+    print()
+    raise SystemExit(totals["wrong"] + table_of_traps(given.dtypes, given.seed) > 0)
 
 
 if __name__ == "__main__":

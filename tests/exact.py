@@ -92,6 +92,8 @@ class Judge:
             rounding += 4 * eps * held @ abs(x)
         if self.has_integers and abs(beta - self.best) > 16 * tol * beta + self.rounding_of(x, eps):
             return "digits were lost in silence"
+        if fit.status == Status.SOLVED_TO_ROUNDING:
+            tol = max(tol, Fraction(1, 10**4))
         if beta - self.best > 2 * (tol * beta + rounding):
             return f"beta is {float(beta)}, and the optimum {float(self.best)}"
         return None

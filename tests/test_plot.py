@@ -1,6 +1,7 @@
 """What the plots draw."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -35,7 +36,7 @@ def test_a_weighted_residual_against_dates(ax):
     solution = jaxlinf.fit(A, T**2, weights=weights, method="simplex", history=True)
     dates = np.datetime64("2024-01-01") + (100 * T).round().astype(int)
     lines = drawn(plot.residual(solution, dates, T**2, A=A, weights=weights, ax=ax))
-    np.testing.assert_allclose(lines["support"][:, 1], solution.beta * np.array([1, -1, 1]))
+    np.testing.assert_allclose(lines["support"][:, 1], solution.beta * np.array([1.0, -1, 1]))
 
     gaps = drawn(plot.convergence({"simplex": solution}, ax=Figure().subplots()))["simplex"][:, 1]
     assert len(gaps) == solution.iterations + 1
@@ -44,6 +45,15 @@ def test_a_weighted_residual_against_dates(ax):
         plot.fit(solution, T, T**2)
     with pytest.raises(ValueError, match=r"must all have shape \(101,\)"):
         plot.fit(solution, T[1:], T**2, A=A)
+
+
+@pytest.mark.parametrize("draw", [plot.fit, plot.residual])
+@pytest.mark.parametrize("form", [pd.Index, pd.Series, list, pd.DatetimeIndex.to_pydatetime])
+def test_dates_are_labelled_in_their_own_zone(ax, draw, form):
+    dates = form(pd.date_range("2024-01-01 00:00", periods=25, freq="15min", tz="+09:00"))
+    drawn(draw(jaxlinf.polyfit(dates, T[:25], 1), dates, T[:25], ax=ax))
+    labels = [label.get_text() for label in ax.get_xticklabels()]
+    assert labels == [f"01-01 {hour:02}" for hour in range(7)]
 
 
 def test_an_approximation(ax):

@@ -48,6 +48,28 @@ def test_a_fit_that_is_cut_short_warns():
         MinimaxRegressor(max_iter=0).fit(X, Y)
 
 
+def test_integers_that_lose_digits_warn():
+    k = np.arange(50)
+    clock = 1_700_000_000 * 10**9 + 10**6 * k + 20 * (-1) ** k
+    with pytest.warns(ConvergenceWarning, match="Subtract an origin"):
+        MinimaxRegressor().fit(k[:, None], clock)
+    np.testing.assert_allclose(MinimaxRegressor().fit(k[:, None], clock - clock[0]).max_error_, 20)
+
+
+@pytest.mark.filterwarnings("error")
+def test_features_that_depend_on_each_other_far_from_zero():
+    for offset in (5, 20, 100):
+        celsius = offset + X[:, 0]
+        model = MinimaxRegressor().fit(np.c_[celsius, 1.8 * celsius + 32], Y)
+        np.testing.assert_allclose(model.max_error_, lp_fit(np.vander(X[:, 0], 2), Y)[1])
+
+
+def test_a_numpy_method_without_x64():
+    with jax.enable_x64(False):
+        model = MinimaxRegressor(method="simplex", fit_intercept=False).fit(X, Y)
+    np.testing.assert_allclose(model.max_error_, lp_fit(X, Y)[1], rtol=1e-12)
+
+
 def test_the_extras_are_imported_when_used():
     program = (
         "import sys, jaxlinf\n"

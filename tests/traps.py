@@ -4,7 +4,13 @@ Each takes a random generator and a floating type, and gives the keywords of `fi
 family have the same shapes and types, so that one program serves them.
 """
 
+import functools
+import operator
+
+import jax
 import numpy as np
+
+import jaxlinf
 
 N, M = 12, 3
 FAMILIES = {"floats": {}, "integers": {}, "constraints": {}}
@@ -124,5 +130,25 @@ def draw(family, dtype, count, seed=0):
     ]
 
 
-def stacked(problems):
-    return {name: np.stack([given[name] for _, given in problems]) for name in problems[0][1]}
+def solvers(family, thorough=False):
+    """By route, a function from drawn problems to their solutions."""
+
+    def in_turn(solve):
+        return lambda drawn: [jax.device_get(solve(**given)) for _, given in drawn]
+
+    def together(solve):
+        def call(drawn):
+            stack = {name: np.stack([given[name] for _, given in drawn]) for name in drawn[0][1]}
+            fits = jax.device_get(solve(**stack))
+            return [jax.tree.map(operator.itemgetter(place), fits) for place in range(len(drawn))]
+
+        return call
+
+    routes = {"NumPy": in_turn(jaxlinf.fit), "compiled": in_turn(jax.jit(jaxlinf.fit))}
+    if family == "floats":
+        routes["batch"] = together(jaxlinf.fit_batch)
+    if thorough:
+        routes["batch under jit"] = together(jax.jit(jaxlinf.fit_batch))
+        for method in ["predictor_corrector"] + ["simplex"] * (family != "constraints"):
+            routes[method] = in_turn(functools.partial(jaxlinf.fit, method=method))
+    return routes

@@ -14,8 +14,7 @@ from jaxlinf.inputs.functions import read_function, read_interval
 from jaxlinf.inputs.options import read_count, read_flag, read_options
 from jaxlinf.inputs.system import check_column_count
 from jaxlinf.numerics.arrays import is_traced
-from jaxlinf.numerics.modes import in_own_modes
-from jaxlinf.numerics.placement import home_of
+from jaxlinf.numerics.placement import entry_point, home_of
 from jaxlinf.results.solution import Solution
 
 # The first grid has this many points for each peak that a best polynomial must have.
@@ -23,7 +22,7 @@ SAMPLES_FOR_A_PEAK = 64
 FEWEST_SAMPLES = 2049
 
 
-@in_own_modes
+@entry_point
 def approximate(
     f: Callable[[Any], Any],
     interval: Any,

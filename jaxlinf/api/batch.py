@@ -21,7 +21,7 @@ from jaxlinf.inputs.constraints import ConstraintReader
 from jaxlinf.inputs.polynomials import read_domain, read_form
 from jaxlinf.inputs.stamps import check_kind, kind_of
 from jaxlinf.inputs.system import check_column_count
-from jaxlinf.numerics.modes import in_own_modes
+from jaxlinf.numerics.placement import entry_point
 from jaxlinf.problem.abscissae import Abscissae
 from jaxlinf.problem.constraints import PointConstraint
 from jaxlinf.problem.model import Data, Matrix
@@ -30,7 +30,7 @@ from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
-@in_own_modes
+@entry_point
 def fit_batch(
     A: ArrayLike,
     b: ArrayLike,
@@ -92,7 +92,7 @@ def fit_batch(
     return run_differentiably(data, options, batch)
 
 
-@in_own_modes
+@entry_point
 def polyfit_batch(
     t: Any,
     b: ArrayLike,

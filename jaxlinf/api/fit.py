@@ -10,14 +10,14 @@ from jaxlinf.execution.sharding import row_shards, with_automatic_sharding
 from jaxlinf.inputs.constraints import ConstraintReader
 from jaxlinf.inputs.options import read_options, with_init
 from jaxlinf.inputs.system import read_system
-from jaxlinf.numerics.modes import in_own_modes
+from jaxlinf.numerics.placement import entry_point
 from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
-@in_own_modes
+@entry_point
 def fit(
     A: ArrayLike,
     b: ArrayLike,

@@ -16,7 +16,7 @@ from jaxlinf.inputs.options import read_options, with_init
 from jaxlinf.inputs.polynomials import read_domain, read_form
 from jaxlinf.inputs.stamps import kind_of, split
 from jaxlinf.inputs.system import read_observations
-from jaxlinf.numerics.modes import in_own_modes
+from jaxlinf.numerics.placement import entry_point
 from jaxlinf.problem.abscissae import Abscissae
 from jaxlinf.problem.constraints import PointConstraint
 from jaxlinf.problem.model import Data
@@ -25,7 +25,7 @@ from jaxlinf.routes.options import Method
 from jaxlinf.routes.paper import PaperPreset
 
 
-@in_own_modes
+@entry_point
 def polyfit(
     t: Any,
     b: ArrayLike,

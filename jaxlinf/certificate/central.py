@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.certificate.dependence import doubt, reach_within
+from jaxlinf.certificate.dependence import LARGEST_DOUBT, doubt, reach_within
 from jaxlinf.certificate.optimum import (
     FEASIBILITY_ALLOWANCE,
     Proposal,
@@ -58,7 +58,7 @@ def certify_central(
     dual, nu, bound = proof.scaled(proof.balanced, unit)
     reach = 2 * beta if region is None else reach_within(frame, region.sides, x, nu, beta)
     hidden = doubt(frame, ratio(proof.imbalance, proof.norm), reach, jnp.maximum(bound, 0))
-    decisive = hidden > tol * beta + allowance
+    decisive = hidden > jnp.maximum(tol, LARGEST_DOUBT) * beta + allowance
     ending = blamed(proposal.ending, decisive)
     status = status_of(reached & ~decisive, beta, b_size, allowance, tol, ending)
     # A gap above the optimum leaves a bound below 0, which is true as it stands.

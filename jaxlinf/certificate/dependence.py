@@ -22,6 +22,9 @@ LIGHT_ROWS = 16
 # The multipliers' own error is about the doubt over β. This is the margin on that.
 FIRMNESS = 4
 
+# As a share of β. A doubt above the tolerance but within this leaves a fit solved to rounding.
+LARGEST_DOUBT = 1e-4
+
 
 def strictness(frame: Frame, rows: Array, dual: Array) -> Array:
     """The share of the allowance for Aᵀλ that remains, given λ of norm 1 on these rows.

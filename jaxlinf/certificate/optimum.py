@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.dependence import doubt, is_firm, reach_within, strictness
+from jaxlinf.certificate.dependence import LARGEST_DOUBT, doubt, is_firm, reach_within, strictness
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul, ratio
@@ -146,12 +146,14 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
         hidden = doubt(frame, ratio(proof.imbalance, proof.norm), reach, bound)
         if proposal.dual_on == DualOn.SUPPORT and len(dual) == len(x) + 1:
             hidden = xp.where(is_firm(dual, hidden, beta), 0, hidden)
-        decisive = hidden > tol * beta + allowance
+        decisive = hidden > xp.maximum(tol, LARGEST_DOUBT) * beta + allowance
         closed, ending = closed & ~decisive, blamed(ending, decisive)
     status = status_of(closed, beta, b_size, allowance, tol, ending)
+    widened = (status == int(Status.SOLVED)) & (hidden > tol * beta + allowance)
     status = first_that_holds(
         (frame is not None and ~frame.finite, Status.NON_FINITE),
         (proof.contradiction, Status.INFEASIBLE),
+        (frame is not None and widened, Status.SOLVED_TO_ROUNDING),
         otherwise=status,
     )
     bound = safe_bound(bound - hidden, beta, allowance, tol)

@@ -16,6 +16,9 @@ CELL = 3
 # A weight that rises by less within a cell is only smooth, or rounded.
 LEAST_BUMP = 1e-3
 
+# Beside a singularity, even a logarithmic one, a weight falls by more over a fourfold distance.
+LEVEL = 1.05
+
 
 def whole_cells(samples: int) -> int:
     """The least count from this one on that makes whole cells, and has the interval's middle."""
@@ -45,10 +48,19 @@ def grid_on_bands(weight: Function, grid: Array) -> tuple[Array, Array]:
     moves = has_band[:, None] & (inner != 0) & (edges > ends[:-1, None]) & (edges < ends[1:, None])
     grid = xp.sort(xp.concatenate([ends, xp.where(moves, edges, inner).ravel()]))
 
-    reach = 2 * (probes[:, 1] - probes[:, 0]).max()
-    around = grid + reach * np.array([[-1], [0], [1]], grid.dtype)
-    inside = (around >= grid[0]) & (around <= grid[-1])
-    counts = weight(xp.clip(around, grid[0], grid[-1]).ravel()).reshape(around.shape) != 0
-    left, here, right = counts & inside
     crowded = has_band & ((heavy[:, 1:] & ~heavy[:, :-1]).sum(1) + heavy[:, 0] > 2)
-    return grid, (here & ~left & ~right).any() | ~here.any() | crowded.any()
+    return grid, crowded.any() | _has_thin_band(weight, grid, (probes[:, 1] - probes[:, 0]).max())
+
+
+def _has_thin_band(weight: Function, grid: Array, step: Array) -> Array:
+    """Whether a point stands far above a level weight two probes away, or none has any weight.
+
+    A weight that is still falling there has a singularity, as 1/t does, and not a band.
+    """
+    xp = namespace(grid)
+    around = grid + step * np.array([0, -2, 2, -8, 8], grid.dtype)[:, None]
+    values = weight(xp.clip(around, grid[0], grid[-1]).ravel()).reshape(around.shape)
+    here, near, far = values[0], values[1:3], values[3:]
+    outside = ((around < grid[0]) | (around > grid[-1]))[1:3]
+    is_low = outside | ((here > 2 * near) & (near <= LEVEL * far))
+    return is_low.all(0).any() | ~(here > 0).any()

@@ -12,8 +12,8 @@ from jax import Array
 from jaxlinf.designs.recurrence import Basis, evaluate
 from jaxlinf.numerics.arrays import enable_x64, has_x64, is_traced, namespace
 from jaxlinf.numerics.control import scan
-from jaxlinf.numerics.modes import in_own_modes, varying_alike
-from jaxlinf.numerics.placement import without_compiling
+from jaxlinf.numerics.modes import varying_alike
+from jaxlinf.numerics.placement import entry_point, without_compiling
 from jaxlinf.numerics.precise import Kind, Precise, length_of, to_window
 from jaxlinf.numerics.warning import warn_user
 from jaxlinf.results.storage import KeepsDigits
@@ -43,7 +43,7 @@ class Polynomial(KeepsDigits):
     # Supplied by `jaxlinf.inputs`, which alone knows the forms that t may take.
     _read_points: ClassVar[Callable[["Polynomial", Any], Precise]]
 
-    @in_own_modes
+    @entry_point
     def __call__(self, t: Any) -> Array:
         """The values at t, of any shape, and of the kind that was fitted. NaN where t is masked."""
         with self._own_precision(t):

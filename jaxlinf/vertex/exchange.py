@@ -95,10 +95,8 @@ def exchange(
             if excused is not None:
                 # The expansion's last entry is the violation, or 0 if that is only rounding.
                 slight = blocked & (expansion[-1] == 0) & ~excused[worst]
-                excused, blocked = (
-                    replaced(excused, worst, excused[worst] | slight),
-                    blocked ^ slight,
-                )
+                excused = replaced(excused, worst, excused[worst] | slight)
+                blocked &= ~slight
         going = wanted & ~blocked
         return Exchange(table, places, tilt, steps, excused, blocked, worst, violated, least, going)
 

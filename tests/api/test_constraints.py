@@ -165,7 +165,7 @@ def test_a_warm_start():
     before = jaxlinf.fit(A, b, **given)
     after = jaxlinf.fit(A + 1e-4, b + 1e-4 * np.sin(b), init=before, **given)
     assert_optimal_within(A + 1e-4, b + 1e-4 * np.sin(b), given, after)
-    assert after.iterations < before.iterations / 2
+    assert 2 * after.iterations < before.iterations
     for kind, region in zip(KINDS, [*REGIONS] * 3, strict=False):
         A, b, given = draw(kind, region)
         after = jaxlinf.fit(A, b, init=after, **given)
@@ -297,12 +297,8 @@ def powers_of_t(t, derivative):
     return np.column_stack([Polynomial.basis(k).deriv(derivative)(t) for k in range(5)])
 
 
-@pytest.mark.parametrize(
-    ("method", "basis"),
-    [("auto", "monomial"), ("auto, compiled", "chebyshev")],
-    indirect=["method"],
-)
-def test_values_and_derivatives_of_a_polynomial_with_columns(method, basis):
+@pytest.mark.parametrize("basis", ["monomial", "chebyshev"])
+def test_values_and_derivatives_of_a_polynomial_with_columns(basis):
     b = np.c_[np.tanh(4 * T - 9), np.sqrt(T) - 2]
     stated = [
         PointConstraint(T, derivative=1, lower=0),
@@ -310,7 +306,7 @@ def test_values_and_derivatives_of_a_polynomial_with_columns(method, basis):
         PointConstraint(2.0, derivative=2, upper=0.1),
         PointConstraint(2.0, derivative=7, equal=0),
     ]
-    solution = jaxlinf.polyfit(T, b, 4, method=method, basis=basis, constraints=stated).check()
+    solution = jaxlinf.polyfit(T, b, 4, basis=basis, constraints=stated).check()
     rows, sides = np.r_[-powers_of_t(T, 1), powers_of_t([2.0], 2)], np.r_[0 * T, 0.1]
     for column in range(2):
         lp = constrained_lp(
@@ -321,6 +317,26 @@ def test_values_and_derivatives_of_a_polynomial_with_columns(method, basis):
             solution.multipliers.constraints[1][:, column], lp.eqlin.marginals, atol=1e-8
         )
     assert [nu.shape for nu in solution.multipliers.constraints] == [(61, 2), (2, 2), (2,), (2,)]
+
+
+def test_each_column_has_its_own_limits():
+    b, A = np.c_[np.tanh(4 * T - 9), np.sqrt(T), -T], powers_of_t(T, 0)[:, :3]
+    given = {"b_ub": np.array([[0.0, 0.1, 9]]), "b_eq": b[:1], "A_eq": A[:1], "A_ub": A[-1:]}
+    given["bounds"] = np.array([[[-9, -3, -0.5], [9, 3, np.inf]]])
+    fits = jaxlinf.fit(A, b, **given).check()
+    slopes = jax.grad(lambda ends: jaxlinf.fit(A, b, **given | {"b_eq": ends}).beta.sum())(b[:1])
+    for column in range(3):
+        own = {name: v if name.startswith("A") else v[..., column] for name, v in given.items()}
+        lp = constrained_lp(A, b[:, column], **own)
+        np.testing.assert_allclose(fits.beta[column], lp.fun, atol=1e-9)
+        np.testing.assert_allclose(slopes[:, column], fits.multipliers.eq[:, column], atol=1e-9)
+
+    stated = [PointConstraint(T[[0, -1]], equal=b[[0, -1]]), PointConstraint(2, upper=b[0] + 0.3)]
+    polynomial = jaxlinf.polyfit(T, b, 3, constraints=stated).check().polynomial
+    np.testing.assert_allclose(polynomial(T[[0, -1]]), b[[0, -1]], atol=1e-14)
+    assert np.all(polynomial(2) <= b[0] + 0.3 + 1e-14)
+    with pytest.raises(ValueError, match=r"b_eq must have shape \(1,\) or \(1, 3\)"):
+        jaxlinf.fit(A, b, A_eq=A[:1], b_eq=b[0])
 
 
 def test_derivatives_in_a_point_constraint():

@@ -13,7 +13,10 @@ import jaxlinf
 from jaxlinf import Status
 
 N, M = 403, 5
-every_method = on_both_routes(*METHODS)
+# The two NumPy methods share their callback.
+every_method = pytest.mark.parametrize(
+    "method", [*METHODS, "auto, compiled", "simplex, compiled"], indirect=True
+)
 
 
 def draw(kind="gaussian", seed=0):
@@ -61,7 +64,7 @@ def test_units_do_not_matter(method, kind, b_unit):
     column_units = np.array([1e-150, 7e-9, 1, 3e11, 1e150])
     plain = jaxlinf.fit(A, b, method=method).check()
     scaled = jaxlinf.fit(A * column_units, b * b_unit, method=method).check()
-    assert scaled.rank == plain.rank == np.linalg.matrix_rank(A)
+    assert int(scaled.rank) == int(plain.rank) == np.linalg.matrix_rank(A)
     np.testing.assert_allclose(scaled.beta / b_unit, plain.beta, rtol=1e-12)
     if kind != "dummies":  # There many x are optimal.
         np.testing.assert_allclose(scaled.x * column_units / b_unit, plain.x, rtol=1e-9)

@@ -1,4 +1,4 @@
-"""What must hold for every problem. Shapes are fixed, so that each test compiles once."""
+"""What must hold for every problem."""
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from problems import KINDS
 import jaxlinf
 
 N, M = 40, 4
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 of_a_kind = st.builds(

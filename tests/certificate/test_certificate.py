@@ -8,6 +8,7 @@ from jaxlinf import Status
 from jaxlinf.certificate.optimum import DualOn, Proposal, certify
 from jaxlinf.designs.dense import Dense
 from jaxlinf.numerics.arithmetic import accurate_sum
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.problem.problem import Problem
 from jaxlinf.problem.sweep import sweep
 
@@ -17,6 +18,7 @@ A = jnp.vander(T, 2, increasing=True)
 X, SUPPORT, DUAL = [-0.125, 1], [0, 2, 4], [0.25, -0.5, 0.25]
 
 
+@in_own_modes
 def judge(x, dual, matrix=A, on_support=True):
     problem = Problem(Dense(matrix), T**2)
     support, dual = jnp.array(SUPPORT), jnp.array(dual)

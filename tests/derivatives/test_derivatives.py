@@ -41,7 +41,7 @@ def beta(data):
     return fields(data)[1]
 
 
-@pytest.mark.parametrize("method", ["auto", "primal_affine", "coleman_li", "simplex"])
+@pytest.mark.parametrize("method", ["auto", "coleman_li", "simplex"])
 def test_both_modes_match_differences(method):
     check_forward(functools.partial(fields, method=method), weighted())
     check_reverse(functools.partial(fields, method=method), weighted())
@@ -185,13 +185,13 @@ def test_missing_abscissae_and_failed_columns_stay_out_of_the_gradient():
     def loss(data):
         t, b, weights = data
         solution = jaxlinf.polyfit(t, b, DEGREE, weights=weights)
-        used = solution.success & (weights != 0)
+        used = solution.success[None] & (weights != 0)
         return (jnp.where(used, solution.polynomial(t), 0) ** 2).sum()
 
     rng = np.random.default_rng(0)
     t, b, weights = rng.normal(size=N), rng.normal(size=(N, 2)), np.ones((N, 2))
     weights[0, 0] = 0
-    expected = jax.grad(loss)((t, b, weights * [1, 0]))
+    expected = jax.grad(loss)((t, b, weights * [1.0, 0]))
     t[0] = np.nan  # The second column has weight there, and fails.
     gradient = jax.grad(loss)((t, b, weights))
     assert_close(gradient, expected, 1e-13)

@@ -8,12 +8,14 @@ from numpy.polynomial.polynomial import polyvander
 
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.vandermonde import Vandermonde
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.numerics.precise import Precise
 from jaxlinf.numerics.tuning import CPU
 
 
 @pytest.mark.parametrize(("basis", "vander"), [("chebyshev", chebvander), ("monomial", polyvander)])
 @pytest.mark.parametrize(("n", "m"), [(50, 1), (50, 6), (2 * CPU.recurrence_points + 7, 13)])
+@in_own_modes
 def test_products_and_gram_systems(basis, vander, n, m):
     rng = np.random.default_rng(0)
     points, weights, diagonal = rng.uniform(-1, 1, n), rng.random(n), rng.random(n)
@@ -28,6 +30,7 @@ def test_products_and_gram_systems(basis, vander, n, m):
     np.testing.assert_allclose(solved, x, atol=1e-13 * np.linalg.cond(gram))
 
 
+@in_own_modes
 def test_a_gram_system_whose_matrix_has_lost_its_light_rows():
     # AᵀDA = [[1e20 + 1, 1e20], [1e20, 1e20 + 1]] rounds to a singular matrix.
     solve = Dense(jnp.array([[1.0, 1], [1, 0], [0, 1]])).gram_solver(jnp.array([1e20, 1, 1]))

@@ -11,6 +11,7 @@ import sys
 
 import jax
 import numpy as np
+from entry_points import CALLS, A, B, loss_of
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from judge import assert_optimal, lp_fit
@@ -78,8 +79,9 @@ def polynomial(mesh):
     )
     sizes = [np.prod(list(map(int, re.findall(r"\d+", s)[1:]))) for s in exchanged(compiled)]
     assert 0 < max(sizes) < 1000
-    expected = jaxlinf.polyfit(t, b, 3, smoothing=0.1).x
-    np.testing.assert_allclose(to_host(compiled(*arrays).check().x), expected, rtol=1e-8)
+    fit = to_host(compiled(*arrays).check())
+    y, z = (0.1 / (2 * len(b)) / (fit.beta + sign * (b - fit.polynomial(t))) for sign in (-1, 1))
+    np.testing.assert_allclose([*(y - z) @ np.vander(t, 4), (y + z).sum() - 1], 0, atol=1e-9)
 
 
 def batch(mesh):
@@ -113,8 +115,47 @@ def even_batch(mesh):
     np.testing.assert_allclose(to_host(fits.x), [lp_fit(*one)[0] for one in zip(A, b, strict=True)])
 
 
+def own_shard_map(mesh):
+    """Every route, and its gradient, keeps to the types that `shard_map` checks."""
+    specs = {"in_specs": (PartitionSpec(), PartitionSpec("i")), "out_specs": PartitionSpec("i")}
+
+    def mapped(call):
+        def on_device(A, b):
+            value, slope = jax.value_and_grad(loss_of(call), 1)(A, b[0])
+            return value[None], slope[None]
+
+        return jax.jit(jax.shard_map(on_device, mesh=mesh, **specs))
+
+    for call in CALLS.values():
+        jax.eval_shape(mapped(call), A, B)
+    values, slopes = mapped(lambda A, b: jaxlinf.fit(A, b))(A, B)
+    fits = [lp_fit(A, b) for b in B]
+    np.testing.assert_allclose(values, [x.sum() + beta for x, beta in fits], rtol=1e-9)
+    np.testing.assert_allclose((np.asarray(slopes) * B).sum(1), values, rtol=1e-9)
+
+
+def placement(mesh):
+    """Whichever argument is committed to a device, the results are there."""
+    home, b, k = mesh.devices.flat[-1], B[0], np.arange(B.shape[1])
+    calls = [
+        (lambda A: jaxlinf.fit(A, b), A),
+        (lambda weights: jaxlinf.fit(np.ma.masked_less(A, 0), b, weights=weights), b),
+        (lambda bounds: jaxlinf.fit(A, b, bounds=bounds), np.array([0.0, 1])),
+        (lambda t: jaxlinf.polyfit(t, b, 2), k),
+        (lambda t: jaxlinf.polyfit_batch(t, B, 2), k),
+        (lambda many: jaxlinf.fit_batch(A, many), np.tile(B, (100, 1))),
+        (lambda ends: jaxlinf.approximate(np.exp, ends, 2), np.array([0.0, 1])),
+        (jaxlinf.polyfit(k, b, 2).polynomial, k),
+    ]
+    for call, argument in calls:
+        results = jax.tree.leaves(call(jax.device_put(argument, home)))
+        assert all(leaf.devices() == {home} for leaf in results)
+
+
 def main(axis_type, checks, port=None, process=None):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_num_cpu_devices", 2 if port else 4)
     if port:
         address = f"127.0.0.1:{port}"

@@ -9,7 +9,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from differences import assert_close, check_forward, check_reverse
+from differences import assert_close, check_reverse
 from judge import assert_optimal, lp_fit
 from problems import KINDS, chebyshev
 
@@ -95,6 +95,17 @@ def test_a_memory_map_is_streamed_and_cast_a_block_at_a_time(tmp_path):
     assert_all_optimal(b, fits)
     blocks = 3 * streaming._thread_count() * streaming.tuning().stream_bytes
     assert peak < sum(leaf.nbytes for leaf in jax.tree.leaves(fits)) + blocks
+
+
+def test_a_block_of_tiny_fits_has_no_room_for_more_histories_than_it_needs(monkeypatch):
+    def measure(data, options, frame, count, chunks, progress):
+        raise InterruptedError(len(data.b.value))
+
+    monkeypatch.setattr(streaming, "_program", lambda _: measure)
+    options = {"method": "dual_affine", "crossover": False, "history": True, "max_iter": 2000}
+    with pytest.raises(InterruptedError) as stopped:
+        jaxlinf.fit_batch(A[:3, :1], noise(8)[:, :3], **options)
+    assert 8 <= stopped.value.args[0] <= streaming.tuning().stream_bytes / (2 * 2001 * 8)
 
 
 def test_results_too_large_for_the_device_stay_on_the_host(monkeypatch):
@@ -191,7 +202,7 @@ def test_polynomials_with_shared_points_and_their_own_smoothing():
 
     data = noise(1)[0], noise(4), np.array([0.1, 0.2, 0.3, 0.4])
     np.testing.assert_allclose(fields(data)[1], data[2], rtol=1e-9)
-    check_forward(fields, data)
+    check_reverse(fields, data)
 
 
 def test_float32_ties():

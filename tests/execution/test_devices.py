@@ -36,7 +36,8 @@ def run_together(*commands):
 
 
 @pytest.mark.parametrize(
-    ("axes", "checks"), [("Auto", "traffic"), ("Explicit", "polynomial,batch")]
+    ("axes", "checks"),
+    [("Auto", "traffic,own_shard_map,placement"), ("Explicit", "polynomial,batch")],
 )
 def test_four_devices(axes, checks):
     run_together([axes, checks])

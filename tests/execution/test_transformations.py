@@ -1,31 +1,36 @@
 """`fit` under JAX's transformations."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
-from judge import METHODS, assert_optimal
+from judge import assert_optimal
 from problems import KINDS
 
 import jaxlinf
 
 N, M = 150, 4
-SMOKE_METHODS = ("auto", "simplex")
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("method", "crossover"),
     [
-        pytest.param(method, marks=pytest.mark.smoke if method in SMOKE_METHODS else ())
-        for method in METHODS
+        pytest.param("auto", True, marks=pytest.mark.smoke),
+        pytest.param("simplex", False, marks=pytest.mark.smoke),
+        ("predictor_corrector", True),
+        ("primal_affine", False),
+        ("dual_affine", False),
     ],
 )
-def test_jit_of_vmap_over_mixed_members(method):
+def test_jit_of_vmap_over_mixed_members(method, crossover):
     kinds = ["gaussian", "low_rank", "two_levels", "exact", "units", "paper"]
     A, b = map(
         np.array, zip(*(KINDS[k](np.random.default_rng(0), N, M) for k in kinds), strict=True)
     )
     b[-1, 3] = np.nan
-    batch = jax.jit(jax.vmap(lambda A, b: jaxlinf.fit(A, b, method=method)))(A, b)
+    solve = functools.partial(jaxlinf.fit, method=method, crossover=crossover, tol=1e-9)
+    batch = jax.jit(jax.vmap(solve))(A, b)
     for member in range(len(kinds) - 1):
         assert_optimal(A[member], b[member], jax.tree.map(lambda leaf: leaf[member], batch))  # noqa: B023
     assert batch.status[-1] == jaxlinf.Status.NON_FINITE
@@ -46,24 +51,21 @@ def test_a_large_batch_ends_and_is_certified():
     A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 100), 3)
     b = np.random.default_rng(0).random((5000, 100))
     b[3000:] = b[3000:].round()
-    batch = jax.jit(jax.vmap(jaxlinf.fit, in_axes=(None, 0)))(A, b).check()
+    program = jax.jit(jax.vmap(jaxlinf.fit, in_axes=(None, 0))).lower(A, b).compile()
+    batch, text = program(A, b).check(), program.as_text()
+    # A is factored only if some member needs that.
+    assert "geqrf" in text
+    assert "geqrf" not in text[text.index("ENTRY") :]
     np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-13)
     np.testing.assert_allclose((batch.dual * b).sum(1), batch.beta, rtol=1e-9)
     np.testing.assert_allclose(batch.dual @ A, 0, atol=1e-14)
-
-
-def test_a_batch_does_no_factorisation_that_it_does_not_need():
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(8, N, M), (8, N)]]
-    program = jax.jit(jax.vmap(jaxlinf.fit)).lower(*shapes).compile().as_text()
-    assert "geqrf" in program
-    assert "geqrf" not in program[program.index("ENTRY") :]
 
 
 def test_a_large_batch_of_a_named_method_ends():
     # Large enough for LAPACK's batches to use the thread pool: see `numerics/lapack.py`.
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(40, 4)).astype("f"), rng.random((20_000, 40), dtype="f")
-    batch = jax.vmap(lambda b: jaxlinf.fit(A, b, method="primal_dual"))(b).check()
+    batch = jax.vmap(lambda b: jaxlinf.fit(A, b, method="primal_dual", crossover=False))(b).check()
     np.testing.assert_allclose(np.abs(b - batch.x @ A.T).max(1), batch.beta, rtol=1e-5)
 
 

@@ -1,6 +1,7 @@
 """The best polynomial on an interval, against published values, closed forms and a fine grid."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +66,8 @@ def test_both_bounds_hold_and_agree(case, degree):
         return 1 / f(t) if "relative" in options else options.get("weight", np.ones_like)(t)
 
     t = np.r_[np.linspace(*interval, 200_001), 0.3 if "cusp" in case else interval[0]]
-    assert np.abs(weight(t) * (f(t) - solution.polynomial(t))).max() <= solution.beta * (1 + 1e-12)
+    values = np.asarray(solution.polynomial(t))
+    assert np.abs(weight(t) * (f(t) - values)).max() <= solution.beta * (1 + 1e-12)
     t, dual = np.asarray(solution.points), np.asarray(solution.dual)
     s = (2 * t - sum(interval)) / np.ptp(interval)
     assert (t.min(), t.max()) == interval
@@ -110,29 +112,84 @@ def test_what_cannot_be_solved_is_reported():
     assert status(lambda t: abs(t - 0.3), max_iter=1) == Status.ITERATION_LIMIT
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 3e-4, 1e-4, 1e-6, 1e-9])
+@pytest.mark.parametrize("base", [0, 1e-3])
+def test_narrow_bands_are_found_or_reported(width, base):
+    def weight(t):
+        return base + (np.abs(t - np.round(t)) <= width)
+
+    solution = jaxlinf.approximate(np.cos, (-2.3, 2.4), 3, weight=weight)
+    if width < 2e-4:
+        assert solution.status == Status.UNDERSAMPLED
+        assert "Raise samples" in solution.message
+        return
+    t = (np.arange(-2, 3)[:, None] + np.linspace(-width, width, 101) * (1 - 1e-10)).ravel()
+    error = weight(t) * np.abs(np.cos(t) - solution.check().polynomial(t))
+    np.testing.assert_allclose(error.max(), solution.beta, rtol=1e-9)
+
+
+def test_a_singular_weight_is_no_band():
+    weighted = jaxlinf.approximate(np.sqrt, (1e-8, 1), 4, weight=lambda t: t**-0.5).check()
+    relative = jaxlinf.approximate(np.sqrt, (1e-8, 1), 4, relative=True)
+    np.testing.assert_allclose(weighted.beta, relative.beta, rtol=1e-9)
+    assert jaxlinf.approximate(np.exp, (0, 1), 2, weight=lambda t: 0).status == Status.UNDERSAMPLED
+
+
+@pytest.mark.parametrize(
+    ("of_one", "of_many"),
+    [
+        (math.erf, scipy.special.erf),
+        (lambda t: t if t < 1 else 1, lambda t: np.minimum(t, 1)),
+        (lambda t: np.max(np.append(t, 1)), lambda t: np.maximum(t, 1)),
+        (lambda t: jax.lax.cond(t < 1, jnp.square, jnp.abs, t), lambda t: np.minimum(t * t, t)),
+    ],
+)
+def test_a_function_of_one_number(of_one, of_many):
+    one, many = (jaxlinf.approximate(f, (0, 2), 4, weight=f).check() for f in (of_one, of_many))
+    np.testing.assert_allclose(one.beta, many.beta, rtol=1e-8)
+
+
+def test_its_own_error_reaches_the_user():
+    with pytest.raises(ValueError, match=r"math domain|positive input"):
+        jaxlinf.approximate(math.log, (-1, 1), 2)
+
+
+@pytest.mark.parametrize("interval", [(1e-310, 1), (-1, -1e-310), np.float32([1e-40, 1])])
+def test_f_is_never_called_outside_an_interval_with_a_subnormal_end(interval):
+    def f(t):
+        assert np.all((t >= interval[0]) & (t <= interval[1]))
+        return t * jnp.log(abs(t))
+
+    solution = jaxlinf.approximate(f, interval, 1).check()
+    np.testing.assert_allclose(solution.beta, 0.5 / np.e, rtol=1e-6)
+
+
 def test_float32():
     solution = jaxlinf.approximate(runge, np.float32([-1, 1]), 10).check()
     assert solution.x.dtype == solution.points.dtype == np.float32
     np.testing.assert_allclose(solution.beta, 0.0659229, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "approximation",
-    [
-        lambda a: jaxlinf.approximate(lambda t: jnp.exp(10 * a * t), (0, 1), 5, relative=True),
-        lambda a: jaxlinf.approximate(lambda t: jnp.abs(t - a), (-1, 1), 5),
-        lambda a: jaxlinf.approximate(lambda t: jnp.abs(t - a) ** 0.5, (-1, 1), 5),
-        lambda a: jaxlinf.approximate(jnp.log, (a, 1 + 2 * a), 5, weight=lambda t: t**a),
-    ],
-    ids=["smooth", "a moving kink", "a moving cusp", "the interval and the weight"],
-)
-def test_derivatives(approximation):
+def test_derivatives_in_a_smooth_function_its_weight_and_its_interval():
     def fields(a):
-        solution = approximation(a).check() if isinstance(a, float) else approximation(a)
+        solution = jaxlinf.approximate(
+            lambda t: jnp.exp(10 * a * t), (a, 1 + 2 * a), 5, relative=True, weight=lambda t: t**a
+        )
         return jnp.stack([solution.beta, solution.polynomial(0.7)])
 
     expected = difference(fields, 0.3, 1.0, step=1e-3)
-    np.testing.assert_allclose(jax.jacrev(fields)(0.3), expected, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(fields))(0.3), expected, rtol=1e-5)
+
+
+def test_derivatives_as_a_kink_or_a_cusp_moves():
+    def fields(a, power):
+        solution = jaxlinf.approximate(lambda t: abs(t - a) ** power, (-1, 1), 5)
+        return jnp.stack([solution.beta, solution.polynomial(0.7)])
+
+    slopes = jax.jit(jax.jacrev(fields))
+    for power in (1.0, 0.5):
+        expected = difference(functools.partial(fields, power=power), 0.3, 1.0, step=1e-3)
+        np.testing.assert_allclose(slopes(0.3, power), expected, rtol=1e-5)
 
 
 def test_a_gradient_under_jit_and_vmap():

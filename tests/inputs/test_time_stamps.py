@@ -28,6 +28,11 @@ FORMS = {
     "32 bits on the device": jax.numpy.asarray(4 * 10**9 + OFFSETS // 1000, np.uint32),
     "list of integers": (START + OFFSETS).tolist(),
     "nullable": pd.Series(START + OFFSETS, dtype="Int64"),
+    "nullable, as objects": pd.Series(START + OFFSETS, dtype=object),
+    "beyond 64 bits": [2**70 + int(offset) for offset in OFFSETS],
+    "integers and a float": [float(START), *(START + OFFSETS[1:]).tolist()],
+    "months": (OFFSETS // 1000).astype("timedelta64[M]"),
+    "years": (OFFSETS // 1000).astype("timedelta64[Y]"),
     "datetime64": DATES,
     "microseconds": DATES.astype("datetime64[us]"),
     "days": (OFFSETS // 1000).astype("datetime64[D]"),
@@ -97,6 +102,14 @@ def test_a_missing_date_is_reported_unless_it_has_no_weight():
     assert jaxlinf.polyfit(t, B, 3).status == jaxlinf.Status.NON_FINITE
     solution = jaxlinf.polyfit(np.ma.masked_array(t, np.isnat(t)), B, 3)
     np.testing.assert_allclose(solution.beta, lp_fit(A[1:], B[1:])[1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("form", [pd.Series, pd.Index, pd.array, lambda t, dtype: t])
+def test_integers_beside_a_gap_keep_their_digits(form):
+    t = form([None, *(START + OFFSETS[1:] // 1000).tolist()], dtype="Int64")
+    one = jaxlinf.polyfit(t, B, 3, weights=OFFSETS > 0)
+    batch = jaxlinf.polyfit_batch(t, [B], 3, weights=OFFSETS > 0)
+    np.testing.assert_allclose([one.beta, *batch.beta], lp_fit(A[1:], B[1:])[1], rtol=1e-10)
 
 
 def test_a_ragged_batch_in_which_each_member_has_its_own_year():

@@ -16,10 +16,12 @@ pytestmark = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("offset", [-10, 0, 10])
 def test_argmaxes(dtype, length, offset):
     values = (np.random.default_rng(length).normal(size=length) + offset).astype(dtype)
-    assert largest(jnp.array(values))[0] == values.argmax()
+    assert int(largest(jnp.array(values))[0]) == values.argmax()
     key = largest_signed(jnp.array(values), jnp.zeros((), dtype))
     place = np.abs(values).argmax()
-    assert unpack_signed(key, length, dtype) == (place, np.sign(values[place]))
+    np.testing.assert_array_equal(
+        unpack_signed(key, length, dtype), (place, np.sign(values[place]))
+    )
 
 
 @pytest.mark.parametrize("row", [0, 5000, 10_006])

@@ -1,9 +1,12 @@
 """What users stored with a release opens in this one."""
 
+import functools
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 
 import jaxlinf
 
@@ -32,6 +35,30 @@ def test_format_1():
     ]
     names = ["fit", "polyfit", "fit_batch", "approximate", "FitError"]
     assert stored["functions"] == [getattr(jaxlinf, name) for name in names]
+
+
+def test_float64_survives_with_64_bit_mode_off():
+    t = np.linspace(0, 1000, 50)
+    solution = jaxlinf.polyfit(t, 1e6 + np.sqrt(t), 6, bounds=(-1e9, 1e9))
+    values, powers = solution.polynomial(t), solution.polynomial.monomial()
+    with jax.enable_x64(False):
+        whole, part = (pickle.loads(pickle.dumps(one)) for one in (solution, solution.polynomial))
+        for polynomial in (whole.polynomial, part, solution.polynomial):
+            np.testing.assert_array_equal(polynomial(t), values, strict=True)
+            np.testing.assert_array_equal(polynomial.monomial(), powers, strict=True)
+        with pytest.warns(UserWarning, match="jax_enable_x64"):
+            jax.eval_shape(part, np.float32(1))
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(whole))
+    jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), whole, solution)
+
+
+def test_format_1_says_that_it_may_have_been_narrowed(monkeypatch):
+    polynomial = jaxlinf.polyfit(T, T**2, 1).polynomial
+    monkeypatch.setattr(jaxlinf.Polynomial, "__getstate__", lambda self: vars(self))
+    stored = pickle.dumps(polynomial)
+    np.testing.assert_array_equal(pickle.loads(stored).coef, polynomial.coef, strict=True)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="older format"):
+        pickle.loads(stored)
 
 
 def test_a_new_pickle_names_no_private_module():

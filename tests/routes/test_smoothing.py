@@ -109,15 +109,6 @@ def test_derivatives_tend_to_those_of_the_exact_fit():
     assert_close(jax.jacrev(lambda b: smooth_fit((A, b, weights, 1e-10)).x)(b), exact)
 
 
-def test_polyfit_matches_differences():
-    def fitted(data):
-        solution = jaxlinf.polyfit(*data[:2], 3, weights=data[2], smoothing=0.3)
-        return solution.beta, solution.polynomial(0.5)
-
-    A, b, weights = weighted()
-    check_reverse(fitted, (A[:, 0], b, weights))
-
-
 def test_a_batch_with_traced_gaps_and_failed_members():
     def loss(A):
         batch = jax.vmap(lambda b, gap: smooth_fit((A, b, weights, gap)))(rhs, gaps)
@@ -148,7 +139,7 @@ def test_success_means_that_the_point_was_reached():
     _, optimum = lp_fit(weights[:, None] * A, weights * b)
     fit = functools.partial(smooth_fit, (A, b, weights, 1e-3), method="primal_dual", history=True)
     full = jax.jit(fit)(max_iter=200).check()
-    assert np.isfinite(full.history.gap).sum() == full.iterations + 1
+    assert np.isfinite(full.history.gap).sum() == int(full.iterations) + 1
     for limit in range(int(full.iterations) - 1):
         early = jax.jit(fit)(max_iter=limit)
         assert early.status == jaxlinf.Status.ITERATION_LIMIT

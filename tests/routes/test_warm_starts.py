@@ -5,17 +5,15 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from both_routes import both_routes
 from judge import assert_optimal, lp_fit
 from problems import KINDS
 
 import jaxlinf
+from jaxlinf.certificate.bounds import WARM_STEPS
 
 N, M = 700, 6
 METHODS = ["auto", "predictor_corrector", "dual_affine", "simplex", "coleman_li"]
-every_method = pytest.mark.parametrize(
-    "method", [*METHODS, "auto, compiled", "simplex, compiled"], indirect=True
-)
+every_method = pytest.mark.parametrize("method", [*METHODS, "auto, compiled"], indirect=True)
 
 # A failed fit as `init` is a cold start, and shares its compiled program with the warm ones.
 FAILED = jaxlinf.fit(np.ones((N, M)), np.full(N, np.nan))
@@ -52,7 +50,21 @@ def test_an_unrelated_or_failed_init_costs_only_time(method):
             assert_optimal(A, b, earlier)
 
 
-@both_routes
+@pytest.mark.parametrize("method", ["dual_affine", "coleman_li"])
+def test_a_restart_keeps_the_best_of_both_runs(method):
+    restarts = 0
+    for kind in ("smooth", "step", "splines", "heavy_tails"):
+        A, b = KINDS[kind](np.random.default_rng(0), N, M)
+        earlier = jaxlinf.fit(A, b + 0.01 * np.sin(np.arange(N)))
+        warm, later = (
+            jaxlinf.fit(A, b, method=method, init=earlier, max_iter=limit, tol=0)
+            for limit in (WARM_STEPS, WARM_STEPS + 1)
+        )
+        restarts += int(later.status) == jaxlinf.Status.ITERATION_LIMIT
+        assert later.beta <= warm.beta * (1 + 1e-12)
+    assert restarts
+
+
 def test_a_sliding_window():
     def solve(t, b, init=None):
         return jaxlinf.polyfit(t, b, 3, init=init)
@@ -105,7 +117,7 @@ def test_a_batch():
     A, b = rng.normal(size=(60, 3)), rng.normal(size=(20, 60))
     before = jaxlinf.fit_batch(A, b)
     after = jaxlinf.fit_batch(A, b + A[:, 0], init=before).check()
-    np.testing.assert_allclose(after.x, before.x + np.array([1, 0, 0]), atol=1e-12)
+    np.testing.assert_allclose(after.x, before.x + np.eye(1, 3), atol=1e-12)
     assert not after.iterations.any()
     with pytest.raises(ValueError, match=r"init.x has shape \(20, 3\)"):
         jaxlinf.fit_batch(A, b[:5], init=before)

@@ -7,6 +7,7 @@ from judge import assert_optimal
 from problems import KINDS
 
 import jaxlinf
+from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.vertex.lanes import vertices_in_lanes
 
 N, M = 40, 4
@@ -42,7 +43,7 @@ def test_every_kind_in_one_ragged_batch(solve, dtype, tol):
 
 def test_the_lanes_solve_plain_fits_and_leave_those_with_many_solutions():
     A, b = members(float, ["gaussian", "paper", "smooth", "units", "low_rank"], draws=40)
-    beta = jax.jit(vertices_in_lanes)(A.swapaxes(1, 2), b).point.beta
+    beta = jax.jit(in_own_modes(vertices_in_lanes))(A.swapaxes(1, 2), b).point.beta
     assert np.isnan(beta[160:]).all()
     alone = [jaxlinf.fit(*problem).beta for problem in zip(A[:160], b[:160], strict=True)]
     np.testing.assert_allclose(beta[:160], alone, rtol=1e-11)
