@@ -107,7 +107,7 @@ def limits_that_nearly_meet(rng, info):
 @among("constraints")
 def a_thin_wedge(rng, info):
     x, rows = rng.normal(size=M) * between(rng, 1e-3, 1e3), rng.normal(size=(2, M))
-    rows[1] = rows[0] + between(rng, 256 * info.eps, 1) * rows[1]
+    rows[1] = rows[0] + between(rng, 256 * info.eps, 1) * np.cross(*rows) / np.abs(rows[1]).max()
     room = rng.choice([-1, 0, 1, 1], 2) * between(rng, info.eps, 1e-2, 2) * (abs(rows) @ abs(x))
     return limited(rng, info, rows, rows @ x, rows @ x + room)
 

@@ -38,13 +38,15 @@ def strictness(frame: Frame, rows: Array, dual: Array) -> Array:
 
 
 def doubt(frame: Frame, imbalance: Array, reach: Array, bound: Array) -> Array:
-    """How much of a bound the faint directions could undo, if its λ has norm 1 and this Aᵀλ.
+    """How much of a bound the weak directions could undo, if its λ has norm 1 and this Aᵀλ.
 
     `reach` is how far along them a better x can lie: 2β at most, since A x moves no further.
     """
-    rounding = combine(abs(frame.faint), epsilon(bound) / 2 * frame.column_size, axis=0)
-    gain = (reach * (abs(combine(frame.faint, imbalance, axis=0)) + rounding)).sum()
-    return namespace(bound).where(gain < bound, gain, bound)
+    xp, seen = namespace(bound), abs(combine(frame.real, imbalance, axis=0))
+    rounding = combine(abs(frame.real), epsilon(bound) * frame.column_size, axis=0)
+    # Along a stronger direction only an imbalance beyond rounding counts: that of one left unused.
+    gain = (reach * xp.where(frame.is_faint, seen + rounding / 2, (seen - rounding).clip(0))).sum()
+    return xp.where(gain < bound, gain, bound)
 
 
 def is_firm(dual: Array, doubt: Array, beta: Array) -> Array:
@@ -56,15 +58,16 @@ def is_firm(dual: Array, doubt: Array, beta: Array) -> Array:
 
 
 def reach_within(frame: Frame, sides: Sides, x: Array, nu: Array, beta: Array) -> Array:
-    """The `reach` of each faint direction, where the constraints stop it both ways.
+    """The `reach` of each direction, where the constraints stop it both ways.
 
     To leave a constraint that holds the fit costs its multiplier, which limits that too.
     """
     xp, values, price = namespace(x), combine(sides.matrix, x), 2 * beta / abs(nu)
     above = xp.minimum(sides.upper - values, xp.where(nu > 0, price, np.inf))
     below = xp.minimum(values - sides.lower, xp.where(nu < 0, price, np.inf))
-    rates, ways = matmul(sides.matrix, frame.faint), np.array([1, -1], x.dtype)[:, None, None]
-    room = xp.where(ways * rates > 0, above[:, None], below[:, None])
+    rates, ways = matmul(sides.matrix, frame.real), np.array([1, -1], x.dtype)[:, None, None]
+    # The constraints are in the units of b, so the other directions can make about 2β more room.
+    room = 2 * beta + abs(xp.where(ways * rates > 0, above[:, None], below[:, None]))
     return xp.minimum(2 * beta, xp.where(rates == 0, np.inf, abs(room / rates)).min(1).max(0))
 
 

@@ -139,7 +139,7 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     ending, hidden = proposal.ending, xp.zeros_like(beta)
     if frame is not None:
         ending = blamed(ending, deficient & ~proof.balanced)
-    if frame is not None and possibly(frame.faint.any()):
+    if frame is not None and possibly(frame.real.any()):
         reach = 2 * beta
         if region is not None:
             reach = xp.where(loose, reach, reach_within(frame, region.sides, x, nu, beta))

@@ -37,7 +37,8 @@ class Frame(NamedTuple):
     directions: Array  # The inverse of `axes`.
     singular: Array  # The root mean square of A times each direction. 0 past the rank.
     column_size: Array  # The largest magnitude in each column of A, or inf if it holds NaN.
-    faint: Array  # Like `transform`, for the real directions that are near rounding, used or not.
+    real: Array  # Like `transform`, but with every real direction, whether it is used or not.
+    is_faint: Array  # Which of those are so weak that rounding in Aᵀλ matters along them.
 
     @property
     def finite(self) -> Array:
@@ -68,7 +69,8 @@ class _Pass(NamedTuple):
     rotation: Array
     singular: Array
     length: Array  # Of each column, once it is divided by its size.
-    faint: Array
+    real: Array
+    is_faint: Array
     is_first: Array
     going: Array
 
@@ -78,7 +80,7 @@ def scaling_frame(column_size: Array) -> Frame:
     xp, unit = namespace(column_size), column_size + (column_size == 0)
     identity = xp.eye(len(unit), dtype=unit.dtype)
     ones = xp.ones(len(unit), unit.dtype)
-    return Frame(identity * unit, identity / unit, ones, column_size, 0 * identity)
+    return Frame(identity * unit, identity / unit, ones, column_size, 0 * identity, ones == 0)
 
 
 def orthogonal_frame(design: Design) -> Frame:
@@ -103,7 +105,7 @@ def orthogonal_frame(design: Design) -> Frame:
         directions = xp.where(old.is_first, rotation.T, old.rotation)
         is_real = strength > DEPENDENCE * eps * combine(abs(directions), ones, axis=0)
         is_faint = is_real & (strength < eps ** (2 / 3))
-        faint = directions / xp.where(is_faint, strength, np.inf)
+        real = directions / xp.where(is_real, strength, np.inf)
         threshold = xp.where(old.is_first, RANK_THRESHOLD, REFINED_RANK_THRESHOLD)
         singular = xp.where(
             singular > eps * threshold.astype(unit.dtype) * singular[0], singular, 0
@@ -111,14 +113,16 @@ def orthogonal_frame(design: Design) -> Frame:
         weak = (singular > 0) & (singular < eps**0.5 * singular[0]) & (n > MOST_ROWS_FOR_ONE_PASS)
         again = (weak | is_faint).any() & old.is_first
         rotation = matmul(old.rotation, rotation.T)
-        return _Pass(rotation, singular, old.length * length, faint, xp.bool_(False), again)
+        return _Pass(
+            rotation, singular, old.length * length, real, is_faint, xp.bool_(False), again
+        )
 
-    last = loop(factor, _Pass(identity, ones, ones, identity, yes, yes))
+    last = loop(factor, _Pass(identity, ones, ones, identity, ones == 0, yes, yes))
     unit = unit * (last.length / n**0.5)  # Each column's root mean square.
     # A zero column gets exactly 0, and not the rounding of the other directions.
     rotation = xp.where((column_size == 0)[:, None] & (last.singular > 0), 0, last.rotation)
-    directions, faint = rotation / unit[:, None], last.faint / unit[:, None]
-    return Frame(rotation.T * unit, directions, last.singular, column_size, faint)
+    directions, real = rotation / unit[:, None], last.real / unit[:, None]
+    return Frame(rotation.T * unit, directions, last.singular, column_size, real, last.is_faint)
 
 
 def _column_sizes(design: Design) -> Array:

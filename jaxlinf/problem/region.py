@@ -26,19 +26,20 @@ class Region(NamedTuple):
     unit: Array  # The same, but taken from the constraints where a column of A is zero.
     b_size: Array  # Of b, or of the fitted values that the constraints force.
 
-    def size_of(self, x: Array) -> Array:
+    def size_of(self, x: Array, share_of_others: float = 1.0) -> Array:
         """The size by which each coefficient's rounding is judged.
 
         A coefficient that should be 0 holds the rounding of the others. So its size counts as that
         of the largest, unless a change so large would show in the residual.
         """
         visible = self._visible(x)
-        return abs(x) + namespace(x).minimum(visible, abs(x).max() + epsilon(x) ** 0.5 * visible)
+        others = namespace(x).minimum(visible, abs(x).max() + epsilon(x) ** 0.5 * visible)
+        return abs(x) + share_of_others * others
 
-    def violation(self, x: Array) -> Array:
+    def violation(self, x: Array, share_of_others: float = 1.0) -> Array:
         """How far x lies outside the worst of the rows, as a share of that row's terms."""
         xp, (matrix, lower, upper) = namespace(x), self.sides
-        values, terms = matmul(matrix, x), combine(abs(matrix), self.size_of(x))
+        values, terms = matmul(matrix, x), combine(abs(matrix), self.size_of(x, share_of_others))
         outside = xp.maximum(lower - values, values - upper)
         return xp.where(outside <= 0, 0, outside / terms).max()
 
@@ -75,5 +76,6 @@ def region_of(sides: Sides, box: Array | None, column_size: Array, b: Array) -> 
     size = (magnitude / unit).max(1)
     forced = ratio(xp.maximum(xp.maximum(lower, -upper), 0), size).max()
     size = xp.where(size > 0, power_of_two(size), 1)
-    scaled = Sides(matrix / size[:, None], lower / size, upper / size)
+    factor = 1 / size
+    scaled = Sides(matrix * factor[:, None], lower * factor, upper * factor)
     return Region(scaled, size, box, column_size, unit, xp.maximum(largest_magnitude(b), forced))

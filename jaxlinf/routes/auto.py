@@ -93,7 +93,7 @@ def _better(old: Verdict, new: Verdict, frame: Frame, any_x_is_feasible: bool) -
         return new
     x, beta = select(~new.success & (old.beta < new.beta), old[:2], new[:2])
     # The old bound knew nothing of A's weak directions.
-    holds = (frame.singular[-1] > 0) & ~frame.faint.any()
+    holds = (frame.singular[-1] > 0) & ~frame.is_faint.any()
     proof = select(~new.success & holds & (old.lower_bound > new.lower_bound), old, new)
     bound = namespace(x).minimum(proof.lower_bound, beta)
     return new._replace(x=x, beta=beta, lower_bound=bound, dual=proof.dual, support=proof.support)

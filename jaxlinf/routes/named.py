@@ -17,6 +17,7 @@ from jaxlinf.numerics.control import select, update_if
 from jaxlinf.problem.conditioning import condition
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.problem import Problem
+from jaxlinf.problem.region import leeway
 from jaxlinf.problem.sweep import sweep
 from jaxlinf.reference.methods import NumpyMethod, Simplex, run_in_numpy
 from jaxlinf.results.history import History
@@ -61,7 +62,7 @@ def crossed_over(
     With constraints a vertex is always sought, for derivatives or to prove that there is none.
     """
     # From far away, exchange steps would be a second method in the first one's name.
-    wanted, tol = near_optimum & options.crossover, options.final_tol(problem.b)
+    wanted, tol = (near_optimum | own.success) & options.crossover, options.final_tol(problem.b)
 
     def cross_over(own: Verdict) -> Verdict:
         favoured = own.support if problem.region is None else own.basis
@@ -69,6 +70,11 @@ def crossed_over(
         crossed = crossed._replace(iterations=own.iterations).on_all_rows(len(problem.b))
         refuted = crossed.status == int(Status.INFEASIBLE)
         own = own._replace(basis=crossed.basis)
+        if problem.region is not None and options.crossover:
+            # In a vertex's place, an iterate must meet the constraints as closely as that would.
+            outside = problem.region.violation(own.x, epsilon(tol) ** 0.5) > leeway(tol)
+            unproved = own.success & outside
+            own = own._replace(status=select(unproved, crossed.status, own.status))
         return select((wanted & crossed.success) | refuted, crossed, own)
 
     if problem.region is not None:

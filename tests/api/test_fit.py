@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from both_routes import both_routes, on_both_routes
+from both_routes import both_routes
 from judge import METHODS, assert_optimal, lp_fit, true_bounds
 from problems import KINDS, powers
 
@@ -120,7 +120,7 @@ def test_at_the_limit_the_bounds_are_true(method):
     assert "max_iter" in solution.message
 
 
-@on_both_routes("auto", "predictor_corrector")
+@pytest.mark.parametrize("method", ["auto", "auto, compiled", "coleman_li"], indirect=True)
 class TestWeights:
     def test_scale_the_rows(self, method):
         A, b = draw()

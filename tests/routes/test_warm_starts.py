@@ -10,9 +10,10 @@ from problems import KINDS
 
 import jaxlinf
 from jaxlinf.certificate.bounds import WARM_STEPS
+from jaxlinf.reference import methods
 
 N, M = 700, 6
-METHODS = ["auto", "predictor_corrector", "dual_affine", "simplex", "coleman_li"]
+METHODS = ["auto", "dual_affine", "simplex", "coleman_li"]
 every_method = pytest.mark.parametrize("method", [*METHODS, "auto, compiled"], indirect=True)
 
 # A failed fit as `init` is a cold start, and shares its compiled program with the warm ones.
@@ -50,15 +51,16 @@ def test_an_unrelated_or_failed_init_costs_only_time(method):
             assert_optimal(A, b, earlier)
 
 
-@pytest.mark.parametrize("method", ["dual_affine", "coleman_li"])
-def test_a_restart_keeps_the_best_of_both_runs(method):
+@pytest.mark.parametrize(("method", "steps"), [("dual_affine", WARM_STEPS), ("coleman_li", 3)])
+def test_a_restart_keeps_the_best_of_both_runs(method, steps, monkeypatch):
+    monkeypatch.setattr(methods, "WARM_STEPS", steps)  # Coleman and Li's method seldom needs more.
     restarts = 0
     for kind in ("smooth", "step", "splines", "heavy_tails"):
         A, b = KINDS[kind](np.random.default_rng(0), N, M)
         earlier = jaxlinf.fit(A, b + 0.01 * np.sin(np.arange(N)))
         warm, later = (
             jaxlinf.fit(A, b, method=method, init=earlier, max_iter=limit, tol=0)
-            for limit in (WARM_STEPS, WARM_STEPS + 1)
+            for limit in (steps, steps + 1)
         )
         restarts += int(later.status) == jaxlinf.Status.ITERATION_LIMIT
         assert later.beta <= warm.beta * (1 + 1e-12)
