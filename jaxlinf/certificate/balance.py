@@ -20,12 +20,12 @@ def rebalance(rows: Array, multipliers: Array, is_data: Array, column_size: Arra
 
     def imbalance(multipliers: Array, rows: Array) -> tuple[Array, Array]:
         terms = abs(multipliers[:, None] * xp.where(is_data[:, None], column_size, rows)).sum(0)
-        return ratio(accurate_sum(multipliers[:, None] * rows), terms), terms
+        return accurate_sum(multipliers[:, None] * rows), terms
 
     def correct(multipliers: Array, rows: Array) -> Array:
         (error, terms), freedom = imbalance(multipliers, rows), abs(multipliers)
         left, singular, right = lapack.svd(ratio(freedom[:, None] * rows, terms))
-        error = matmul(right, error)
+        error = matmul(right, ratio(error, terms))
         worth = (singular > WEAKEST_DIRECTION * eps) & (abs(error) > eps)
         moved = multipliers - freedom * matmul(left, ratio(error, xp.where(worth, singular, 0)))
         return xp.where(is_data | (moved * xp.sign(multipliers) > 0), moved, 0)
@@ -33,5 +33,6 @@ def rebalance(rows: Array, multipliers: Array, is_data: Array, column_size: Arra
     def correct_all(multipliers: Array, rows: Array) -> Array:
         return repeat(CORRECTIONS, lambda _, values: correct(values, rows), multipliers, like=rows)
 
-    needed = abs(imbalance(multipliers, rows)[0]).max() > SMALLEST_IMBALANCE * eps
+    error, terms = imbalance(multipliers, rows)
+    needed = (abs(error) > SMALLEST_IMBALANCE * eps * terms).any()
     return update_if(needed, correct_all, multipliers, rows)

@@ -3,17 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlinf.certificate.allowance import blamed, rounding_allowance, safe_bound, status_of
 from jaxlinf.certificate.dependence import LARGEST_DOUBT, doubt, reach_within
-from jaxlinf.certificate.optimum import (
-    FEASIBILITY_ALLOWANCE,
-    Proposal,
-    Verdict,
-    blamed,
-    prove,
-    rounding_allowance,
-    safe_bound,
-    status_of,
-)
+from jaxlinf.certificate.optimum import FEASIBILITY_ALLOWANCE, Proposal, Verdict, prove
 from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, matmul, ratio
 from jaxlinf.problem.barrier import Barrier
 from jaxlinf.problem.frame import Frame

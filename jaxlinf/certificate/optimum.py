@@ -13,10 +13,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlinf.certificate.allowance import (
+    ROUNDING_ALLOWANCE,
+    blamed,
+    rounding_allowance,
+    safe_bound,
+    status_of,
+)
 from jaxlinf.certificate.dependence import LARGEST_DOUBT, doubt, is_firm, reach_within, strictness
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
-from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, matmul, ratio
+from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, ratio
 from jaxlinf.numerics.arrays import namespace, scattered, take_rows
 from jaxlinf.numerics.control import possibly
 from jaxlinf.numerics.packed import largest_magnitude
@@ -27,15 +34,9 @@ from jaxlinf.problem.sweep import Sweep
 from jaxlinf.results.history import History
 from jaxlinf.results.status import Status, first_that_holds, is_success
 
-# In units of ε·max(|A||x| + |b|): rounding x, and evaluating its residual for each bound.
-ROUNDING_ALLOWANCE = 4
-
 # In units of ε times a column's size. A λ within it is exactly feasible for a matrix that differs
 # from A by this much, which is about the error of evaluating Aᵀλ.
 FEASIBILITY_ALLOWANCE = 16
-
-# An allowance this many times both the tolerance and the rounding of b is the fault of A.
-FAR_LARGER = 16
 
 # In units of ε times their sides: constraints that miss each other by more are contradictory.
 CONTRADICTION = 4
@@ -103,11 +104,6 @@ class Proof(NamedTuple):
         """λ, ν and the bound over this unit, or zeros."""
         xp, parts = namespace(unit), (self.dual, self.nu, self.value)
         return jax.tree.map(lambda part: xp.where(holds, part / unit, 0), parts)
-
-
-def rounding_allowance(rows: Array, b: Array, x: Array) -> Array:
-    """The gap that rounding alone can leave on these rows."""
-    return ROUNDING_ALLOWANCE * epsilon(b) * largest_magnitude(combine(abs(rows), abs(x)) + abs(b))
 
 
 def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Array) -> Verdict:
@@ -183,46 +179,11 @@ def prove(
     nu = xp.where(xp.isfinite(sides.side(nu)), nu, 0)
     side, pushes = sides.side(nu), nu[:, None] * sides.matrix
     push, push_size = accurate_sum(pushes), abs(pushes).sum(0)
-    value += (nu * (side - matmul(sides.matrix, x))).sum()
+    value += (nu * (side - combine(sides.matrix, x))).sum()
     balanced = _is_balanced(imbalance + push, norm * column_size + push_size)
     rises = (nu * side).sum() > CONTRADICTION * epsilon(x) * abs(nu * side).sum()
     contradiction = _is_balanced(push, push_size) & rises
     return Proof(dual, nu, norm, value, imbalance + push, balanced, contradiction)
-
-
-def blamed(ending: Array, on_columns: Array) -> Array:
-    """Why a gap is left open, where that may be the fault of nearly dependent columns."""
-    cut_short = ending == int(Status.ITERATION_LIMIT)
-    return first_that_holds((on_columns & ~cut_short, Status.ILL_CONDITIONED), otherwise=ending)
-
-
-def safe_bound(bound: Array, beta: Array, allowance: Array, tol: Array) -> Array:
-    """The bound, less the rounding of the residuals that it is made of, unless that is slight."""
-    xp, slight = namespace(beta), allowance <= FAR_LARGER * tol * beta
-    bound = xp.where(slight, bound, bound - allowance / ROUNDING_ALLOWANCE)
-    return xp.minimum(xp.where(bound > 0, bound, 0), beta)
-
-
-def status_of(
-    closed: Array, beta: Array, b_size: Array, allowance: Array, tol: Array, ending: Array
-) -> Array:
-    """What a test that was passed with this allowance for rounding is worth."""
-    eps = epsilon(beta)
-    expected = (allowance <= FAR_LARGER * tol * beta) | (
-        allowance <= FAR_LARGER * ROUNDING_ALLOWANCE * eps * b_size
-    )
-    # A huge x buys a huge allowance. Past this share of b (0.25% in float64) it proves nothing.
-    meaningless = ~(allowance <= eps ** (1 / 6) * b_size)
-    # XLA flushes subnormal numbers to zero, so near them a residual is not accurate to ε.
-    meaningless |= (b_size > 0) & (allowance < np.finfo(beta.dtype).tiny)
-    proved = closed & (beta < np.inf) & ~meaningless
-    return first_that_holds(
-        (proved & expected, Status.SOLVED),
-        (proved, Status.SOLVED_TO_ROUNDING),
-        (ending == int(Status.ITERATION_LIMIT), Status.ITERATION_LIMIT),
-        (meaningless, Status.ILL_CONDITIONED),
-        otherwise=ending,
-    )
 
 
 def _on_support(proposal: Proposal) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.optimum import ROUNDING_ALLOWANCE, status_of
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE, status_of
 from jaxlinf.designs.weights import weigh
 from jaxlinf.families.bands import grid_on_bands, whole_cells
 from jaxlinf.families.peaks import Peaks, find_peaks, first_grid

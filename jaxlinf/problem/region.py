@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlinf.numerics.arithmetic import combine, epsilon, matmul, power_of_two, ratio
+from jaxlinf.numerics.arithmetic import combine, epsilon, power_of_two, ratio
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.constraints import Sides
@@ -39,7 +39,7 @@ class Region(NamedTuple):
     def violation(self, x: Array, share_of_others: float = 1.0) -> Array:
         """How far x lies outside the worst of the rows, as a share of that row's terms."""
         xp, (matrix, lower, upper) = namespace(x), self.sides
-        values, terms = matmul(matrix, x), combine(abs(matrix), self.size_of(x, share_of_others))
+        values, terms = combine(matrix, x), combine(abs(matrix), self.size_of(x, share_of_others))
         outside = xp.maximum(lower - values, values - upper)
         return xp.where(outside <= 0, 0, outside / terms).max()
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.certificate.balance import rebalance
 from jaxlinf.certificate.central import certify_central
-from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify, rounding_allowance
+from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.interior.centering import approach, off_centre, polished
 from jaxlinf.interior.driver import bounds_of

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify, rounding_allowance
+from jaxlinf.certificate.allowance import rounding_allowance
+from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.weights import weigh

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.certificate.bounds import Limits
-from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify, rounding_allowance
+from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.interior.driver import iterate, project
 from jaxlinf.interior.path_following import PathFollowing

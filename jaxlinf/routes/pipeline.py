@@ -7,14 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE, rounding_allowance
 from jaxlinf.certificate.dependence import rests_on_light_rows
-from jaxlinf.certificate.optimum import (
-    ROUNDING_ALLOWANCE,
-    Proposal,
-    Verdict,
-    certify,
-    rounding_allowance,
-)
+from jaxlinf.certificate.optimum import Proposal, Verdict, certify
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import LONGEST_FUSED_SUM
 from jaxlinf.numerics.arrays import namespace, on_host, take_rows

@@ -3,7 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.optimum import FAR_LARGER, ROUNDING_ALLOWANCE, Verdict
+from jaxlinf.certificate.allowance import FAR_LARGER, ROUNDING_ALLOWANCE
+from jaxlinf.certificate.optimum import Verdict
 from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import repeat, update_if

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.optimum import ROUNDING_ALLOWANCE, DualOn, Proposal
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE
+from jaxlinf.certificate.optimum import DualOn, Proposal
 from jaxlinf.numerics.arithmetic import combine, epsilon, matmul
 from jaxlinf.numerics.arrays import identity, namespace, replaced
 from jaxlinf.numerics.control import loop, select
