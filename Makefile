@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
+.PHONY: demo test test-slow lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
         ("docs/scale.md", "(5000, 4)"),
     ],
 )
+@pytest.mark.slow
 def test_examples(page, printed, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     exec("\n".join(blocks), {})

@@ -6,6 +6,7 @@ from notebooks.refresh import NOTEBOOKS, executed
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_runs_and_plots(path, monkeypatch):
     monkeypatch.setenv("JAXLINF_REDUCED", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -119,6 +119,7 @@ def test_without_crossover_the_iterate_is_interior_and_ends_its_history():
     assert np.isnan(fit.history.gap[fit.iterations + 1 :]).all()
 
 
+@pytest.mark.slow
 def test_an_interior_method_on_a_working_set():
     method = jaxlinf.PredictorCorrector(working_set=True)
     for seed, (kind, region) in enumerate(zip(KINDS, [*REGIONS] * 3, strict=False)):
@@ -195,6 +196,7 @@ def test_a_batch_with_an_infeasible_member_and_its_gradient():
     np.testing.assert_allclose(d_A, -fits.dual[::2].T @ fits.x[::2], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_with_smoothing():
     A, b, given = draw("gaussian", "shares")
     given["A_ub"][0], given["b_ub"][0] = [1, 1, 0, 0, 0, 0], 0.01

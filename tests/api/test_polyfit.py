@@ -88,6 +88,7 @@ class TestForms:
 
 
 @on_both_routes("auto", "predictor_corrector")
+@pytest.mark.slow
 def test_degree_120(method):
     t = np.cos(np.linspace(0, np.pi, 20_001))
     solution = jaxlinf.polyfit(t, np.abs(t), 120, method=method, crossover=False).check()
@@ -164,6 +165,7 @@ def test_under_jit_and_vmap_with_columns_and_a_traced_domain():
 @pytest.mark.parametrize(
     ("method", "basis", "vectors"), [("auto", "chebyshev", 4), ("primal_dual", "monomial", 30)]
 )
+@pytest.mark.slow
 def test_memory_is_a_few_vectors_and_not_the_matrix(method, basis, vectors):
     solve = jax.jit(
         lambda t, b: jaxlinf.polyfit(t, b, 30, method=method, basis=basis, crossover=False)

@@ -222,6 +222,7 @@ def test_a_fit_cut_short_has_derivative_zero():
     assert not np.any([*tangent.x, tangent.beta, *tangent.dual])
 
 
+@pytest.mark.slow
 def test_nests_with_jit_and_vmap():
     members = [weighted(seed=seed) for seed in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)

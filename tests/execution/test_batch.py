@@ -175,6 +175,7 @@ def test_derivatives_with_a_shared_matrix():
     check_reverse(fields, (A, noise(67)), step=1e-7)
 
 
+@pytest.mark.slow
 def test_working_memory_of_a_gradient_does_not_hold_a_matrix_for_each_member():
     def loss(A, b, weights):
         return jaxlinf.fit_batch(A, b, weights=weights, smoothing=0.1, chunk_size=2).x.sum()
@@ -237,6 +238,7 @@ def test_wrong_arguments_are_named(arguments, error, words):
         jaxlinf.fit_batch(**({"A": A, "b": noise(5)} | arguments))
 
 
+@pytest.mark.slow
 def test_threads_that_factor_at_once_do_not_deadlock():
     # Chunks with enough work for jaxlib to spread their LAPACK calls: see `numerics/lapack.py`.
     rng = np.random.default_rng(0)

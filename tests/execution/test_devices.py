@@ -39,10 +39,12 @@ def run_together(*commands):
     ("axes", "checks"),
     [("Auto", "traffic,own_shard_map,placement"), ("Explicit", "polynomial,batch")],
 )
+@pytest.mark.slow
 def test_four_devices(axes, checks):
     run_together([axes, checks])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

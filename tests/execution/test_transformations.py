@@ -61,6 +61,7 @@ def test_a_large_batch_ends_and_is_certified():
     np.testing.assert_allclose(batch.dual @ A, 0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_large_batch_of_a_named_method_ends():
     # Large enough for LAPACK's batches to use the thread pool: see `numerics/lapack.py`.
     rng = np.random.default_rng(0)
