@@ -37,6 +37,17 @@ def batch_last(function: Callable[..., Array]) -> Callable[..., Array]:
     return differentiable
 
 
+def stored(values: Array, over: Array | int = 1) -> Array:
+    """`values / over`, computed once. Infinities become NaN, and integers must be small.
+
+    XLA's CPU backend computes a cheap expression again for every entry of every result that uses
+    it, and drops barriers too early to stop that. A division of full shape it will not repeat.
+    """
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return stored(values.astype(jnp.float32)).astype(values.dtype)
+    return values / (over + 0 * values)
+
+
 def dot(factors: Array, values: Array) -> Array:
     """The sum of products along the first axis, as far as both go."""
     terms = (factors[j] * values[j] for j in range(min(len(factors), len(values))))

@@ -6,11 +6,11 @@ it. The price is that values which differ only in those low bits count as tied. 
 such trick.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from jaxlinf.numerics.arithmetic import fold
 
 
 def block_extremes(values: Array, level: Array | float) -> tuple[Array, tuple[Array, Array]]:
@@ -47,18 +47,17 @@ def largest(scores: Array) -> tuple[Array, Array]:
     if isinstance(scores, np.ndarray):
         place = scores.argmax()
         return place, scores[place]
-    key = _maximum(_pack(scores, _positions(scores), len(scores)))
+    key = integer_maximum(_pack(scores, _positions(scores), len(scores)))
     score = _in_order(key) & ~_low_bits(len(scores))
     # Indexing by an unsigned place spares the test for a negative one.
     place = (key & _low_bits(len(scores))).astype(jnp.uint32)
     return place, lax.bitcast_convert_type(score, scores.dtype)
 
 
-def argmax_of_lanes(scores: Array) -> Array:
-    """The place of the largest of scores that are 0 or more, along a short first axis."""
-    places = lax.broadcasted_iota(_bits(scores).dtype, scores.shape, 0)
-    low = _low_bits(len(scores))
-    return fold(lax.max, (_bits(scores) & ~low) | places) & low
+def argmax_of_lanes(scores: list[Array]) -> Array:
+    """Which of a few arrays of scores that are 0 or more has the largest, in each lane."""
+    keys = ((_bits(score) & ~_low_bits(len(scores))) | j for j, score in enumerate(scores))
+    return _unpack(functools.reduce(lax.max, keys), len(scores))
 
 
 def largest_magnitude(values: Array) -> Array:
@@ -67,7 +66,7 @@ def largest_magnitude(values: Array) -> Array:
         values = abs(values)
         return values[values.argmax()] if values.ndim == 1 else values.max(-1)
     bits = _bits(values)
-    return lax.bitcast_convert_type(_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
+    return lax.bitcast_convert_type(integer_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
 
 
 def place_of_positive(scores: Array) -> Array:
@@ -76,7 +75,13 @@ def place_of_positive(scores: Array) -> Array:
     Positive floats are in the order of their bits, which spares most of the work of packing.
     """
     length = scores.shape[-1]
-    return _unpack(_maximum((_bits(scores) & ~_low_bits(length)) | _positions(scores)), length)
+    return _unpack(integer_maximum((_bits(scores) & ~_low_bits(length)) | _positions(scores)), length)
+
+
+def integer_maximum(keys: Array) -> Array:
+    """Along the last axis, in one kernel with the work that feeds it."""
+    # Both results are used, or XLA would drop the second operand and split the reduction.
+    return lax.max(*_maxima(keys, keys))
 
 
 def _bits(values: Array) -> Array:
@@ -113,8 +118,3 @@ def _maxima(*operands: Array) -> tuple[Array, ...]:
         lambda left, right: tuple(map(lax.max, left, right)),
         (operands[0].ndim - 1,),
     )
-
-
-def _maximum(keys: Array) -> Array:
-    # Both results are used, or XLA would drop the second operand and split the reduction.
-    return lax.max(*_maxima(keys, keys))

@@ -30,7 +30,7 @@ from jaxlinf.results.status import Status
 from jaxlinf.routes.auto import solve_auto
 from jaxlinf.routes.options import DEFAULT_MAX_ITER, MOST_ITERATIONS, Options
 from jaxlinf.routes.warm_start import Hint, guess_from
-from jaxlinf.vertex.basis import FIRST_CONSTRAINT
+from jaxlinf.vertex.basis import row_at
 
 # The products u·y and v·z ignore what infeasibility is left, so they aim well inside the tolerance.
 SHARE_OF_TOL = 0.25
@@ -106,8 +106,7 @@ def follow_path(
         rows = jnp.concatenate([problem.design.stored(), region.sides.matrix])
         dual = rebalance(rows, dual, walls.share > 0, region.column_size)
         largest = largest_multipliers(dual, m + 1)
-        held = jnp.where(largest < n, largest, FIRST_CONSTRAINT - (largest - n))
-        basis = jnp.stack([held, jnp.where(dual[largest] < 0, -1, 1)], dtype=jnp.int32)
+        basis = jnp.stack([row_at(largest, n), jnp.where(dual[largest] < 0, -1, 1)], dtype=jnp.int32)
         point, support = sweep(problem, region.within_box(x)), largest_multipliers(dual[:n], m + 1)
         dual, nu = dual[:n], dual[n:]
         return Proposal(point, support, dual, DualOn.ALL_ROWS, iterations, ending, nu, basis)

@@ -14,8 +14,9 @@ from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.constraints import Sides
 from jaxlinf.problem.problem import Problem
 from jaxlinf.results.status import Status, first_that_holds
-from jaxlinf.vertex.lane_basis import LaneRows
-from jaxlinf.vertex.lanes import nearly_exact, vertices_in_lanes
+from jaxlinf.vertex.lane_exchange import nearly_exact
+from jaxlinf.vertex.lane_rows import LaneRows
+from jaxlinf.vertex.lanes import vertices_in_lanes
 
 
 def solve_in_lane(

@@ -80,6 +80,11 @@ def equations(problem: Problem, sides: Sides | None, rows: Array, signs: Array) 
     return xp.concatenate([A.T * signs, share[None], -(signs * b)[None]])
 
 
+def row_at(places: Array, n: int) -> Array:
+    """The rows at these places, in a list of the n rows of the data and then the constraints."""
+    return namespace(places).where(places < n, places, FIRST_CONSTRAINT - (places - n))
+
+
 def is_equality(rows: Array, sides: Sides) -> Array:
     """An equality's multiplier may have either sign, so it never leaves a basis."""
     return (rows < FLOOR) & take_rows(sides.lower == sides.upper, FIRST_CONSTRAINT - rows)

@@ -1,4 +1,4 @@
-"""The rows of many small fits, and a first basis for each, in the layout of `numerics/lanes.py`."""
+"""A first basis for each of many small fits, in the layout of `numerics/lanes.py`."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,10 @@ from jax import Array
 
 from jaxlinf.numerics.arithmetic import epsilon, fold
 from jaxlinf.numerics.control import compiled_for
-from jaxlinf.numerics.lanes import dot, entries
+from jaxlinf.numerics.lanes import dot, entries, stored
 from jaxlinf.numerics.packed import largest_magnitude, place_of_positive
 from jaxlinf.vertex.first_basis import FAVOUR
-
-
-class LaneRows(NamedTuple):
-    """Long arrays keep the lanes first, where a length of 1 means that all share the array."""
-
-    columns: Array  # Aᵀ, (lanes, m, n)
-    b: Array
-
-    def fitted(self, x: Array) -> Array:
-        return dot(self.columns.swapaxes(0, 1), x[..., None])
+from jaxlinf.vertex.lane_rows import LaneRows
 
 
 class LaneBasis(NamedTuple):
@@ -36,7 +27,7 @@ def first_basis_in_lanes(rows: LaneRows, favoured: Array | None) -> tuple[LaneBa
     preference: Array | float = 1.0
     if favoured is not None:
         is_favoured = fold(jnp.logical_or, favoured[..., None] == np.arange(n, dtype=np.int32), 1)
-        preference = jnp.where(is_favoured, dtype.type(FAVOUR), 1)
+        preference = jnp.where(is_favoured, np.float32(FAVOUR), 1)
     inverse, places = _interpolation(rows, preference)
     size = largest_magnitude(rows.columns).T[:, None]
     growth = largest_magnitude((size * inverse).reshape(m * m, -1).T)
@@ -64,13 +55,14 @@ def _interpolation(rows: LaneRows, preference: Array | float) -> tuple[Array, Ar
     """
     owners, m, _ = rows.columns.shape
     lanes, slots = max([owners, *np.shape(preference)[:1]]), np.arange(m)[:, None]
+    fitted = rows.roughly_fitted()
 
     def fill(slot: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         inverse, places = old
         direction = inverse[:, slot]
-        place = place_of_positive(abs(rows.fitted(direction)) * preference)
-        expansion = dot(entries(rows.columns, place), inverse)
-        column, taken = (direction / expansion[slot])[:, None], slots == slot
+        place = place_of_positive(abs(fitted(direction)) * preference)
+        expansion = stored(dot(entries(rows.columns, place), inverse))
+        column, taken = stored(direction, over=expansion[slot])[:, None], slots == slot
         inverse = jnp.where(taken, column, inverse - column * expansion)
         return inverse, jnp.where(taken, place, places)
 

@@ -8,7 +8,8 @@ from problems import KINDS
 
 import jaxlinf
 from jaxlinf.numerics.modes import in_own_modes
-from jaxlinf.vertex.lanes import LaneRows, vertices_in_lanes
+from jaxlinf.vertex.lane_rows import LaneRows
+from jaxlinf.vertex.lanes import vertices_in_lanes
 
 N, M = 40, 4
 
