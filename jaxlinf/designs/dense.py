@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxlinf.designs.design import Design, GramSolver
-from jaxlinf.designs.gram import gram_solver
+from jaxlinf.designs.gram import gram_of, gram_solver
 from jaxlinf.designs.weights import weigh
 from jaxlinf.numerics.arithmetic import combine, matmul
 from jaxlinf.numerics.arrays import take_rows
@@ -39,8 +39,7 @@ class Dense(Design):
         return weigh(self.matrix, self.weights)
 
     def gram_solver(self, diagonal: Array) -> GramSolver:
-        matrix = self.stored()
-        return gram_solver(self, diagonal, matmul(matrix.T * diagonal, matrix))
+        return gram_solver(self, diagonal, gram_of(self.stored(), diagonal))
 
     def transformed(self, transform: Array, inverse: Array) -> "Dense":
         return Dense(matmul(self.stored(), transform), None, self.shards)

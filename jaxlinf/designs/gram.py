@@ -1,13 +1,17 @@
 """Solve with AᵀDA: by Cholesky's method, or from the rows where that has run out of digits."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlinf.designs.blocks import triangle_of
 from jaxlinf.designs.design import Design, GramSolver
 from jaxlinf.numerics import lapack
-from jaxlinf.numerics.arithmetic import epsilon
+from jaxlinf.numerics.arithmetic import epsilon, matmul
 from jaxlinf.numerics.control import update_if
+from jaxlinf.numerics.rules import with_batch_form
 
 # In units of ε times a column's length: damping that keeps a dependent column's step finite.
 DAMPING = 32
@@ -33,5 +37,21 @@ def gram_solver(
         undamped = triangle_of(design, lambda rows, d: jnp.sqrt(d)[:, None] * rows, diagonal)
         return lapack.triangle(jnp.concatenate([undamped, damping])).T
 
-    factor = update_if(~accurate.all(), from_rows, factor, diagonal)
-    return lambda rhs: lapack.cholesky_solve(factor, rhs)
+    factor = update_if(~accurate.all() & jnp.isfinite(squares).all(), from_rows, factor, diagonal)
+    return lapack.cholesky_solver(factor)
+
+
+def _gram(matrix: Array, diagonal: Array) -> Array:
+    return matmul(matrix.T * diagonal, matrix)
+
+
+def _grams(_: Any, size: int, axes: Any, matrix: Array, diagonals: Array) -> Array:
+    """Members that share a narrow A need one product, with its rows' outer products."""
+    n, m = matrix.shape[-2:]
+    if axes[0] is not None or m > lapack.LARGEST_BY_COLUMNS:
+        return jax.vmap(_gram, axes)(matrix, diagonals)
+    products = (matrix[:, :, None] * matrix[:, None]).reshape(n, m * m)
+    return matmul(diagonals, products).reshape(size, m, m)
+
+
+gram_of = with_batch_form(_gram, _grams)

@@ -21,11 +21,14 @@ from jaxlinf.execution.progress import Progress
 from jaxlinf.execution.streaming import stream
 from jaxlinf.numerics.arrays import is_traced
 from jaxlinf.numerics.placement import home_of
-from jaxlinf.numerics.tuning import CPU, platform
+from jaxlinf.numerics.tuning import platform
 from jaxlinf.problem.model import Data
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Options
 from jaxlinf.routes.pipeline import solve_data
+
+# So many lanes take about as long as a call's own overhead.
+FEWEST_PADDED_LANES = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Batch:
             return _solve_whole(self, self.cast(data), options)
         leaves, progress = jax.tree.leaves((data, options)), Progress(self.total, self.progress)
         # Padding a small batch to a power of two lets many sizes share a program.
-        least = CPU.most_lanes if self.chunks.in_lanes else 1
+        least = FEWEST_PADDED_LANES if self.chunks.leaves_members(options) else 1
         chunks = self.chunks.at_most(max(least, 2 ** math.ceil(math.log2(self.total))))
         try:
             if suits_host(leaves, options, self.total, jax.tree.leaves(data.b)[0].shape[-1]):

@@ -32,14 +32,19 @@ def mappable(shape: tuple[int, ...] = (), chunks: Chunks | None = None) -> Solve
     def as_one_batch(size: int, batched: Any, *arguments: Any) -> tuple[Solution, Any]:
         batched, count = tuple(batched), math.prod(shape)
         # A symbolic size, as under `jax.export`, cannot be cut into chunks.
-        parts = size if not isinstance(size, int) or size == 0 else _parts(size, arguments)
-        if isinstance(parts, int) and parts == 1:
+        if not isinstance(size, int) or size == 0:
+            solutions = jax.vmap(_solver(shape, chunks), _axes(batched))(*arguments)
+        elif (parts := _parts(size, arguments)) == 1:
             solutions = mappable((size, *shape), chunks)(*nested(arguments, batched, size, count))
         else:
             solutions = _in_parts(parts, size, shape, chunks, arguments, batched)
         return solutions, jax.tree.map(lambda _: True, solutions)
 
     return solve
+
+
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda is_own: 0 if is_own else None, batched)
 
 
 def _parts(size: int, arguments: Any) -> int:
@@ -51,9 +56,8 @@ def _in_parts(
     parts: int, size: int, shape: tuple[int, ...], chunks: Chunks | None, arguments: Any, own: Any
 ) -> Solution:
     """Each part runs through its chunks in step with the others, so no member changes device."""
-    axes = jax.tree.map(lambda is_own: 0 if is_own else None, own)
-    if parts is size or parts == size:
-        return jax.vmap(_solver(shape, chunks), axes)(*arguments)
+    if parts == size:
+        return jax.vmap(_solver(shape, chunks), _axes(own))(*arguments)
     share = size // parts
 
     def one_part(*arguments: Any) -> Solution:
@@ -63,7 +67,7 @@ def _in_parts(
     split = jax.tree.map(
         lambda a, is_own: a.reshape(parts, share, *a.shape[1:]) if is_own else a, arguments, own
     )
-    solutions = jax.vmap(one_part, axes)(*split)
+    solutions = jax.vmap(one_part, _axes(own))(*split)
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), solutions)
 
 

@@ -1,7 +1,6 @@
 """How many members of a batch run together, and whether they run in lanes."""
 
 import dataclasses
-from typing import Any, cast
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from jaxlinf.vertex.lanes import suits_lanes
 FEWEST_LANES = 16
 
 # A chunk of the general route is this many times smaller than one of lanes.
-LANES_FOR_A_RETRY = 8
+RETRY_DIVISOR = 8
 
 # A member's working memory is under this many copies of its rows and its table.
 COPIES = 16
@@ -36,7 +35,7 @@ class Chunks:
         return Chunks(size, self.in_lanes and size >= FEWEST_LANES)
 
     def for_retries(self) -> "Chunks":
-        return Chunks(max(self.size // LANES_FOR_A_RETRY, FEWEST_LANES), in_lanes=False)
+        return Chunks(max(self.size // RETRY_DIVISOR, FEWEST_LANES), in_lanes=False)
 
     def leaves_members(self, options: Options) -> bool:
         """A named method's crossover finishes its own members."""
@@ -50,10 +49,10 @@ def default_chunks(data: Data, options: Options) -> Chunks:
     rows = n + _constraint_rows(data, m)
     seeks_vertex = options.smoothing is None and (options.is_auto or options.crossover)
     in_lanes = seeks_vertex and suits_lanes(n, m) and suits_lanes(rows, m)
-    most = sizes.most_lanes if in_lanes and options.is_auto else sizes.most_chunk_members
-    members = max(min(sizes.chunk_entries // (rows * m), most), FEWEST_LANES if in_lanes else 1)
-    history = options.blank_history(0, cast(Any, np.zeros(0)))
-    numbers = COPIES * ((rows + m + 2) * (m + 2) + (len(history.beta) if history else 0))
+    entries = sizes.chunk_entries if options.runs_on_host else sizes.method_entries
+    most = sizes.most_lanes if in_lanes or not options.runs_on_host else sizes.most_chunk_members
+    members = max(min(entries // (rows * m), most), FEWEST_LANES if in_lanes else 1)
+    numbers = COPIES * ((rows + m + 2) * (m + 2) + options.history_length(m))
     widest = jax.dtypes.canonicalize_dtype(np.float64).itemsize
     members = int(min(members, SHARE_OF_DEVICE * device_bytes() / (widest * numbers)))
     return Chunks(2 ** (max(members, 1).bit_length() - 1), in_lanes)

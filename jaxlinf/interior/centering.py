@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +16,7 @@ from jaxlinf.interior.path_following import PathFollowing
 from jaxlinf.interior.state import START_MARGIN, Primal, State, advance, least_squares_start, warmed
 from jaxlinf.numerics.arithmetic import accurate_sum
 from jaxlinf.numerics.control import repeat_while, select
+from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.barrier import Barrier
 from jaxlinf.problem.problem import Problem
 from jaxlinf.results.history import History, record
@@ -79,14 +81,17 @@ def approach(
         state = warmed(problem.design, problem.b, state, guess)
     far, history = jnp.full_like(state.mu, jnp.inf), history and record(history, 0, *bounds(state))
     first = Centering(state, state, far, zero, zero, zero + 1 + (barrier.least_mu > 0), history)
-    return repeat_while(unfinished, step, first)
+    with jax.named_scope("interior"):
+        return repeat_while(unfinished, step, first)
 
 
 def off_centre(state: State, barrier: Barrier) -> Array:
     """The largest relative distance of the data's products u·y and v·z from the least μ."""
     (w, y, z, _), mu = state, barrier.least_mu
-    apart = jnp.maximum(jnp.abs(jnp.log(w.u * y / mu)), jnp.abs(jnp.log(w.v * z / mu)))
-    return jnp.where(barrier.rows, weigh(apart, barrier.share), 0).max()
+    uy, vz = w.u * y, w.v * z
+    factors = jnp.maximum(jnp.maximum(uy, vz) / mu, mu / jnp.minimum(uy, vz))
+    counts = barrier.rows if barrier.share is None else barrier.rows & (barrier.share > 0)
+    return jnp.log(largest_magnitude(jnp.where(counts, factors, 1)))
 
 
 def polished(design: Design, state: State, barrier: Barrier) -> State:

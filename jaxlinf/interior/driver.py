@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.interior.state import State, least_squares_start, warmed
 from jaxlinf.numerics.arithmetic import epsilon, ratio
 from jaxlinf.numerics.control import repeat_while, select
+from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.problem import Problem
 from jaxlinf.results.history import History, record
 from jaxlinf.results.status import Status, first_that_holds
@@ -29,6 +31,7 @@ class _Loop(NamedTuple):
     history: History | None
 
 
+@jax.named_scope("interior")
 def iterate(
     method: InteriorMethod,
     problem: Problem,
@@ -95,4 +98,4 @@ def bounds_of(problem: Problem, state: State) -> Bounds:
     dual = state.y - state.z
     dual = project(problem.design, dual, problem.design.rmatvec(dual))
     lower = ratio((dual * residual).sum(), jnp.abs(dual).sum())
-    return Bounds(state.w.x, jnp.abs(residual).max(), dual, lower)
+    return Bounds(state.w.x, largest_magnitude(residual), dual, lower)

@@ -66,9 +66,10 @@ def aim(state: State, barrier: Barrier, wanted: Array) -> Aim:
 
 def affine_direction(system: NewtonSystem, state: State, barrier: Barrier) -> Direction:
     """Newton's direction towards u·y = v·z = 0."""
-    if barrier.walls is None:
-        return _with_dual(state, system.descent(), 0.0, 0.0)
-    return direction_towards(system, state, barrier, 0.0, 0.0, kept=0.0)
+    if barrier.walls is not None:
+        return direction_towards(system, state, barrier, 0.0, 0.0, kept=0.0)
+    (w, y, z, _), dw = state, system.descent()
+    return Direction(dw, -y - y / w.u * dw.u, -z - z / w.v * dw.v)
 
 
 def direction_towards(
@@ -82,17 +83,18 @@ def direction_towards(
     which bounds the iterates where the constraints have no interior, as with equalities.
     """
     w, y, z, _ = state
-    lack = Primal(*[jnp.zeros_like(w.beta)] * 4)
+    dw = Primal(*[jnp.zeros_like(w.beta)] * 4)
+    f, g = uy / w.u, vz / w.v  # The new y and z, less what they keep of the old.
     if barrier.walls is not None:
         (share, lower, upper), fitted = barrier.walls, system.design.matvec(w.x)
         u, v = share * w.beta + (fitted - lower), share * w.beta + (upper - fitted)
-        lack = lack._replace(u=(1 - kept) * (u - w.u), v=(1 - kept) * (v - w.v))
-    d = _with_dual(state, lack, uy / w.u, vz / w.v)
+        dw = dw._replace(u=(1 - kept) * (u - w.u), v=(1 - kept) * (v - w.v))
+        f, g = f - kept * y - y / w.u * dw.u, g - kept * z - z / w.v * dw.v
     # Near a degenerate optimum the system is nearly singular, and one solve misses its aim.
     for _ in range(2):
-        more = system.solve((1 - kept) * y + d.y, (1 - kept) * z + d.z, 1 - kept)
-        d = Direction(advance(d.w, 1.0, more), d.y - y / w.u * more.u, d.z - z / w.v * more.v)
-    return d
+        more = system.solve(f, g, 1 - kept)
+        dw, f, g = advance(dw, 1.0, more), f - y / w.u * more.u, g - z / w.v * more.v
+    return Direction(dw, f - (1 - kept) * y, g - (1 - kept) * z)
 
 
 def longest_steps(state: State, d: Direction) -> tuple[Array, Array]:
@@ -105,13 +107,9 @@ def take_step(state: State, d: Direction, tau: float, mu: Array, barrier: Barrie
     """Step (21) of Figure 4: the longer step is cut to the shorter where it would widen the gap."""
     w, y, z, _ = state
     primal, dual = longest_steps(state, d)
-    widens = jnp.where(dual > primal, complementarity(d.w, y, z), complementarity(w, d.y, d.z)) > 0
+    # At a feasible y and z, the primal step changes the gap as it does β.
+    widens = jnp.where(dual > primal, d.w.beta, complementarity(w, d.y, d.z)) > 0
     # Infeasibility must fall alike on both sides.
     widens, shorter = widens | (barrier.walls is not None), jnp.minimum(primal, dual)
     primal, dual = (jnp.minimum(1, tau * jnp.where(widens, shorter, a)) for a in (primal, dual))
     return State(advance(w, primal, d.w), y + dual * d.y, z + dual * d.z, mu)
-
-
-def _with_dual(state: State, dw: Primal, f: Number, g: Number) -> Direction:
-    w, y, z, _ = state
-    return Direction(dw, f - y - y / w.u * dw.u, g - z - z / w.v * dw.v)

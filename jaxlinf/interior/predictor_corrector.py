@@ -41,7 +41,7 @@ class PredictorCorrector(PathFollowing):
         system = NewtonSystem(design, y / w.u, z / w.v, barrier.share)
         predictor = affine_direction(system, state, barrier)
         wanted = (
-            mehrotra_share(state, predictor) * mean_product(state, barrier)
+            mehrotra_share(state, predictor, barrier) * mean_product(state, barrier)
             if self.adaptive_mu
             else paper_mu(state, barrier)
         )
@@ -53,11 +53,13 @@ class PredictorCorrector(PathFollowing):
         return take_step(state, corrector, self.tau, mu, barrier)
 
 
-def mehrotra_share(state: State, predictor: Direction) -> Array:
+def mehrotra_share(state: State, predictor: Direction, barrier: Barrier) -> Array:
     """Centre little where the affine step alone would close most of the gap."""
     w, y, z, _ = state
     primal, dual = (jnp.minimum(1, alpha) for alpha in longest_steps(state, predictor))
-    predicted = complementarity(
-        advance(w, primal, predictor.w), y + dual * predictor.y, z + dual * predictor.z
-    )
-    return (predicted / complementarity(w, y, z)) ** 3
+    gap, (dw, dy, dz) = complementarity(w, y, z), predictor
+    if barrier.walls is None:  # Feasible steps are orthogonal, which spares a pass over the rows.
+        predicted = jnp.maximum((1 - dual) * gap + (primal - dual) * dw.beta, 0)
+    else:
+        predicted = complementarity(advance(w, primal, dw), y + dual * dy, z + dual * dz)
+    return (predicted / gap) ** 3

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxlinf.certificate.bounds import Guess
 from jaxlinf.designs.design import Design
+from jaxlinf.numerics.packed import largest_positive
 
 # The paper's λ: how far outside the least-squares residuals the first β lies.
 START_MARGIN = 1.1
@@ -52,8 +53,8 @@ def advance(w: Primal, alpha: Array | float, direction: Primal) -> Primal:
 def to_boundary(p: Array, dp: Array, q: Array, dq: Array) -> Array:
     """The longest step that keeps p + α·Δp and q + α·Δq nonnegative."""
     # Rows that have left the barrier have p = Δp = 0.
-    fastest = jnp.maximum(jnp.where(dp == 0, 0, -dp / p), jnp.where(dq == 0, 0, -dq / q)).max()
-    return 1 / jnp.maximum(fastest, jnp.finfo(p.dtype).tiny)
+    fastest = jnp.maximum(jnp.where(dp == 0, 0, -dp / p), jnp.where(dq == 0, 0, -dq / q))
+    return 1 / jnp.maximum(largest_positive(fastest), jnp.finfo(p.dtype).tiny)
 
 
 def least_squares_start(design: Design, b: Array) -> State:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxlinf.numerics.arrays import HOST_TYPES, on_host
 from jaxlinf.numerics.modes import carried
+from jaxlinf.numerics.tuning import tuning
 
 Tree = TypeVar("Tree")
 
@@ -39,19 +40,29 @@ def compiled_for(count: Any, step: Callable[[Any, Tree], Tree], value: Tree) -> 
     return lax.fori_loop(first, count, lambda j, old: carried(step(j, old)), carried(value))
 
 
-def loop(step: Callable[[Any], Any], state: Tree) -> Tree:
+def loop(step: Callable[[Any], Any], state: Tree, hot: str | None = None) -> Tree:
     """Step while the state's field `going` holds.
 
     Under `vmap`, JAX evaluates a loop's condition twice: to go on, and to choose the members that
     move. XLA may round the two differently, and a member at the threshold then holds the loop open
     for ever without moving. So the condition is evaluated once, by the step, and carried.
+
+    `hot` names a loop of short steps that do no harm once it has ended. An accelerator waits for
+    the host at each test, and so makes several of those steps between two tests.
     """
     latest: Any = state
-    if not on_host(latest.going):
+    if on_host(latest.going):
+        while latest.going:
+            latest = step(latest)
+        return latest
+    if hot is None:
         return compiled_while(lambda state: state.going, step, latest)
-    while latest.going:
-        latest = step(latest)
-    return latest
+
+    def trip(state: Any) -> Any:
+        return compiled_for(tuning().steps_in_a_trip, lambda _, old: step(old), state)
+
+    with jax.named_scope(hot):
+        return loop(trip, latest)
 
 
 def repeat_while(

@@ -1,18 +1,43 @@
-"""Small factorisations without LAPACK, which run in lanes. Matrices have the first two axes."""
+"""Small factorisations without LAPACK, which a batch does for all its members at once."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlinf.numerics.arithmetic import epsilon, ratio
-from jaxlinf.numerics.control import compiled_for
-from jaxlinf.numerics.lanes import batch_last, dot, pick
+from jaxlinf.numerics.arithmetic import combine, epsilon, ratio
+from jaxlinf.numerics.control import compiled_for, scan
+from jaxlinf.numerics.lanes import batch_last, dot, pick, stored
 
 # In units of ε·√m, for rows whose largest entry is 1. Less of a row than this is rounding.
 SMALLEST_REMAINDER = 8
 
-# Longer sums are not written out.
-MOST_TERMS = 32
+
+def cholesky(gram: Array) -> Array:
+    """The lower factor."""
+    upper = jnp.triu(_eliminated(gram))
+    return upper.T / jnp.sqrt(jnp.diagonal(upper))
+
+
+def cholesky_solver(lower: Array) -> Callable[[Array], Array]:
+    """It inverts the factor, so that a solve is two products and not a chain of 2m steps."""
+    m = len(lower)
+    table = _eliminated(jnp.hstack([lower, jnp.eye(m, dtype=lower.dtype)]))
+    inverse = stored(table[:, m:], over=jnp.diagonal(lower)[:, None])
+    return lambda rhs: stored(combine(inverse, stored(combine(inverse, rhs)), axis=0))
+
+
+def triangle(rows: Array) -> Array:
+    """R of a tall matrix, by modified Gram–Schmidt, whose R is as good as Householder's."""
+    places = jnp.arange(rows.shape[1])
+
+    def project(columns: Array, j: Array) -> tuple[Array, Array]:
+        products = (columns * columns[j]).sum(1)
+        shares = jnp.where(places >= j, ratio(products, products[j]), 0)
+        return columns - shares[:, None] * columns[j], shares * jnp.sqrt(products[j])
+
+    return scan(project, rows.T, places)[1]
 
 
 def left_inverse(rows: Array, rank: Array | int) -> Array:
@@ -22,6 +47,18 @@ def left_inverse(rows: Array, rank: Array | int) -> Array:
     """
     row_scale = ratio(1, jnp.abs(rows).max(1))
     return _by_projections(row_scale[:, None] * rows, jnp.asarray(rank, np.int32)) * row_scale
+
+
+@batch_last
+def _eliminated(table: Array) -> Array:
+    """Gaussian elimination under the diagonal, without pivoting."""
+    places = np.arange(len(table), dtype=np.uint32).reshape(-1, *[1] * (table.ndim - 2))
+
+    def eliminate(j: Array, table: Array) -> Array:
+        row = stored(table[j], over=table[j, j])
+        return table - stored(jnp.where(places > j, table[:, j], 0))[:, None] * row
+
+    return compiled_for(jnp.uint32(len(table) - 1), eliminate, table)
 
 
 @batch_last
@@ -35,19 +72,12 @@ def _by_projections(rows: Array, rank: Array) -> Array:
 
     def project(step: Array, table: Array) -> Array:
         left = table[:, :m].swapaxes(0, 1)
-        lengths = _dot(left[:, :k], left[:, :k])
+        lengths = dot(left[:, :k], left[:, :k])
         place, square = lengths.argmax(0), lengths.max(0)
-        if k <= MOST_TERMS:
-            row = pick(table[:k], place)
-        else:
-            row = jnp.take_along_axis(table, place[None, None], 0)[0]
-        shares = _dot(left, row[:m, None]) / square
+        row = pick(table[:k], place)
+        shares = dot(left, row[:m, None]) / square
         return table - jnp.where((step < rank) & (square > least), shares, 0)[:, None] * row
 
     swap = np.roll(np.eye(k + m, dtype=rows.dtype), m, 1).reshape(k + m, k + m, *[1] * len(lanes))
     table = jnp.pad(rows, [(0, m), (0, k), *[(0, 0)] * len(lanes)]) + swap
     return -compiled_for(min(k, m), project, table)[k:, m:]
-
-
-def _dot(factors: Array, values: Array) -> Array:
-    return dot(factors, values) if len(factors) <= MOST_TERMS else (factors * values).sum(0)

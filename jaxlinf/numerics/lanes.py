@@ -5,36 +5,30 @@ time. On the last axis each fit has a lane of the vector unit, and short sums ar
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
-from jaxlinf.numerics.modes import in_own_modes, varying_alike
+from jaxlinf.numerics.rules import Function, with_batch_form
+
+# Longer sums and choices are not written out.
+MOST_TERMS = 33
 
 
-def batch_last(function: Callable[..., Array]) -> Callable[..., Array]:
+def batch_last(function: Function) -> Function:
     """Have each `vmap` put its axis last, for a function that broadcasts over trailing axes."""
-    mapped = custom_vmap(function)
 
-    @mapped.def_vmap
-    @in_own_modes
-    @varying_alike
-    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        def in_lanes(array: Array, own: bool) -> Array:
-            if own:
-                return jnp.moveaxis(array, 0, -1)
-            return jnp.broadcast_to(array[..., None], (*array.shape, size))
+    def batch(itself: Function, size: int, axes: Any, *arrays: Array) -> Array:
+        def in_lanes(array: Array, axis: int | None) -> Array:
+            if axis is None:
+                return jnp.broadcast_to(array[..., None], (*array.shape, size))
+            return jnp.moveaxis(array, axis, -1)
 
-        return jnp.moveaxis(mapped(*map(in_lanes, arrays, batched)), -1, 0), True
+        return jnp.moveaxis(itself(*map(in_lanes, arrays, axes)), -1, 0)
 
-    # `custom_vmap` has no reverse mode of its own.
-    differentiable: Any = jax.custom_jvp(lambda *arrays: mapped(*arrays))
-    differentiable.defjvp(in_own_modes(functools.partial(jax.jvp, function)))
-    return differentiable
+    return with_batch_form(function, batch)
 
 
 def stored(values: Array, over: Array | int = 1) -> Array:
@@ -50,12 +44,16 @@ def stored(values: Array, over: Array | int = 1) -> Array:
 
 def dot(factors: Array, values: Array) -> Array:
     """The sum of products along the first axis, as far as both go."""
-    terms = (factors[j] * values[j] for j in range(min(len(factors), len(values))))
-    return functools.reduce(jnp.add, terms)
+    count = min(len(factors), len(values))
+    if count > MOST_TERMS:
+        return jax.vmap(jnp.multiply)(factors[:count], values[:count]).sum(0)
+    return functools.reduce(jnp.add, (factors[j] * values[j] for j in range(count)))
 
 
 def pick(values: Array, places: Array) -> Array:
-    """Each lane's own entry along the first axis, without a gather."""
+    """Each lane's own entry along the first axis."""
+    if len(values) > MOST_TERMS:
+        return jnp.take_along_axis(values, jnp.broadcast_to(places, (1, *values.shape[1:])), 0)[0]
     return functools.reduce(
         lambda kept, j: jnp.where(places == j, values[j], kept), range(1, len(values)), values[0]
     )

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlinf.numerics.rules import differentiated_as
+
 
 def block_extremes(values: Array, level: Array | float) -> tuple[Array, tuple[Array, Array]]:
     """For each row: the exact largest magnitude, and the places of its maximum and its minimum.
@@ -69,13 +71,21 @@ def largest_magnitude(values: Array) -> Array:
     return lax.bitcast_convert_type(integer_maximum(bits & np.iinfo(bits.dtype).max), values.dtype)
 
 
+@functools.partial(differentiated_as, lambda values: values.max(-1))
+def largest_positive(values: Array) -> Array:
+    """The largest value along the last axis, or any that is not positive if none is."""
+    return lax.bitcast_convert_type(integer_maximum(_bits(values)), values.dtype)
+
+
 def place_of_positive(scores: Array) -> Array:
     """The place of the largest score along the last axis, or any place if none is positive.
 
     Positive floats are in the order of their bits, which spares most of the work of packing.
     """
     length = scores.shape[-1]
-    return _unpack(integer_maximum((_bits(scores) & ~_low_bits(length)) | _positions(scores)), length)
+    return _unpack(
+        integer_maximum((_bits(scores) & ~_low_bits(length)) | _positions(scores)), length
+    )
 
 
 def integer_maximum(keys: Array) -> Array:

@@ -13,8 +13,9 @@ class Tuning(NamedTuple):
         block_rows: The rows that are factored, or summed accurately, at a time.
         recurrence_points: The most points that go through a polynomial recurrence together.
         chunk_entries: The entries of A, over all its members, that a chunk of a batch aims for.
+        method_entries: The same for interior-point methods, whose steps are many light kernels.
         most_chunk_members: A chunk runs until its slowest member ends, which limits its size.
-        most_lanes: The same limit for small fits that run in lanes.
+        most_lanes: The same limit for lanes and interior-point methods, whose members vary less.
         stream_bytes: The input that one call takes from a batch on the host.
         steps_in_a_trip: The steps between two tests of a loop, for each of which a GPU waits.
     """
@@ -22,6 +23,7 @@ class Tuning(NamedTuple):
     block_rows: int
     recurrence_points: int
     chunk_entries: int
+    method_entries: int
     most_chunk_members: int
     most_lanes: int
     stream_bytes: int
@@ -32,8 +34,9 @@ CPU = Tuning(
     block_rows=2**11,
     recurrence_points=2**14,
     chunk_entries=2**16,
+    method_entries=2**18,
     most_chunk_members=2**6,
-    most_lanes=2**8,
+    most_lanes=2**9,
     stream_bytes=2**21,
     steps_in_a_trip=1,
 )
@@ -43,6 +46,7 @@ ACCELERATOR = Tuning(
     block_rows=2**16,
     recurrence_points=2**22,
     chunk_entries=2**25,
+    method_entries=2**25,
     most_chunk_members=2**16,
     most_lanes=2**16,
     stream_bytes=2**25,

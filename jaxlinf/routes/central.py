@@ -51,7 +51,7 @@ def solve_smooth(
     assert isinstance(method, PathFollowing)
     barrier = barrier_with_gap(jnp.asarray(options.smoothing, b.dtype), weights, len(b))
     max_iter = jnp.where(frame.finite, options.limit(DEFAULT_MAX_ITER), 0)
-    history, tol = options.blank_history(DEFAULT_MAX_ITER, b), options.final_tol(b)
+    history, tol = options.blank_history(len(frame.axes), b), options.final_tol(b)
     path = follow_path(problem, frame, method, barrier, tol, max_iter, hint, history)
     verdict = certify_central(problem, frame, path.proposal, path.beta, barrier, tol)
 
@@ -106,7 +106,9 @@ def follow_path(
         rows = jnp.concatenate([problem.design.stored(), region.sides.matrix])
         dual = rebalance(rows, dual, walls.share > 0, region.column_size)
         largest = largest_multipliers(dual, m + 1)
-        basis = jnp.stack([row_at(largest, n), jnp.where(dual[largest] < 0, -1, 1)], dtype=jnp.int32)
+        basis = jnp.stack(
+            [row_at(largest, n), jnp.where(dual[largest] < 0, -1, 1)], dtype=jnp.int32
+        )
         point, support = sweep(problem, region.within_box(x)), largest_multipliers(dual[:n], m + 1)
         dual, nu = dual[:n], dual[n:]
         return Proposal(point, support, dual, DualOn.ALL_ROWS, iterations, ending, nu, basis)

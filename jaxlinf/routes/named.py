@@ -25,7 +25,7 @@ from jaxlinf.results.status import Status
 from jaxlinf.routes.auto import solve_auto
 from jaxlinf.routes.central import follow_path, largest_multipliers
 from jaxlinf.routes.lanes import solve_in_lane
-from jaxlinf.routes.options import DEFAULT_MAX_ITER, MOST_ITERATIONS, Method, Options
+from jaxlinf.routes.options import MOST_ITERATIONS, Method, Options
 from jaxlinf.routes.paper import paper_rule
 from jaxlinf.routes.warm_start import Hint, guess_from
 
@@ -45,10 +45,11 @@ def solve_named(problem: Problem, frame: Frame, hint: Hint | None, options: Opti
     """Run the method, and move from where it ends to the optimal vertex if asked."""
     method, b = options.method, problem.b
     assert method is not None
-    limit = DEFAULT_MAX_ITER * (len(frame.axes) + 1 if isinstance(method, Simplex) else 1)
-    history, tol = options.blank_history(limit, b), options.method_tol(b)
+    m = len(frame.axes)
+    limit = options.limit(options.default_steps(m))
+    history, tol = options.blank_history(m, b), options.method_tol(b)
     own, near_optimum, history = run_method(
-        problem, frame, method, tol, options.limit(limit), hint, history, options.stop_as_paper
+        problem, frame, method, tol, limit, hint, history, options.stop_as_paper
     )
     verdict = certify(problem, frame, own, options.final_tol(b))
     verdict = crossed_over(verdict, problem, frame, own.point.rows, near_optimum, options)

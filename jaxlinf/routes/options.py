@@ -11,7 +11,7 @@ from jaxlinf.interior.method import InteriorMethod
 from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import select
-from jaxlinf.reference.methods import NumpyMethod
+from jaxlinf.reference.methods import NumpyMethod, Simplex
 from jaxlinf.results.history import History
 
 Method = InteriorMethod | NumpyMethod
@@ -62,10 +62,17 @@ class Options:
     def limit(self, default: int) -> Array | int:
         return select(self.max_iter == UNSET, default, self.max_iter)
 
-    def blank_history(self, default_limit: int, like: Array) -> History | None:
+    def default_steps(self, m: int) -> int:
+        """A named method's limit, for m columns."""
+        return DEFAULT_MAX_ITER * (m + 1 if isinstance(self.method, Simplex) else 1)
+
+    def history_length(self, m: int) -> int:
         """Room for the start and for each iteration, if a history is asked for."""
-        longest = default_limit if self.history_limit is None else self.history_limit
-        blank = namespace(like).full(longest + 1, np.nan, like.dtype)
+        longest = self.default_steps(m) if self.history_limit is None else self.history_limit
+        return longest + 1 if self.history else 0
+
+    def blank_history(self, m: int, like: Array) -> History | None:
+        blank = namespace(like).full(self.history_length(m), np.nan, like.dtype)
         return History(blank, blank) if self.history else None
 
     def method_tol(self, like: Array) -> Array:

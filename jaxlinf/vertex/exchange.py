@@ -123,7 +123,7 @@ def exchange(
     places, zero, yes = xp.arange(size, dtype=np.uint32), xp.int32(0), xp.bool_(True)
     excused = None if region is None else xp.zeros(len(working.rows), bool)
     first = Exchange(table, places, tilt, zero, excused, ~yes, places[0], yes, rounding, yes)
-    return loop(step, first)
+    return loop(step, first, hot="exchange")
 
 
 @functools.cache

@@ -1,17 +1,16 @@
 """Barrodale and Phillips's third stage, in lanes. A step works in place, in a few kernels."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlinf.numerics.arithmetic import epsilon
-from jaxlinf.numerics.control import compiled_for, compiled_while
+from jaxlinf.numerics.control import loop
 from jaxlinf.numerics.lanes import dot, entries, pick, stored
 from jaxlinf.numerics.packed import argmax_of_lanes, integer_maximum
-from jaxlinf.numerics.tuning import tuning
 from jaxlinf.vertex.lane_basis import LaneBasis
 from jaxlinf.vertex.lane_rows import LaneWalls, Pricing
 
@@ -26,6 +25,10 @@ class _Lanes(NamedTuple):
     table: Array
     record: Array  # All the integers, for one kernel to update.
 
+    @property
+    def going(self) -> Array:
+        return integer_maximum(self.record[MOVED]) > 0
+
 
 def nearly_exact(like: Array) -> float:
     """The relative gap that a lane closes. Its table is never refreshed, so ε is too little."""
@@ -36,19 +39,14 @@ def exchange_in_lanes(walls: LaneWalls, basis: LaneBasis, wanted: Array) -> tupl
     """The optimal basis, and the steps that each lane has made."""
 
     def settle(old: _Lanes, worst: Pricing) -> _Lanes:
-        def trip(old: _Lanes) -> _Lanes:
-            steps = tuning().steps_in_a_trip
-            return compiled_for(steps, lambda _, old: _step(walls, worst, wanted, old), old)
-
         first = old._replace(record=old.record.at[MOVED].set(1))
-        return compiled_while(lambda lanes: integer_maximum(lanes.record[MOVED]) > 0, trip, first)
+        return loop(functools.partial(_step, walls, worst, wanted), first, hot="lanes")
 
     lanes = _Lanes(basis.table, jnp.pad(basis.held, ((0, 2), (0, 0))))
-    with jax.named_scope("lanes"):
-        # Any violated row will do for a step, so only the last steps need all the digits.
-        if basis.table.dtype == np.float64:
-            lanes = settle(lanes, walls.roughly_worst(basis.table[:-1, -1]))
-        lanes = settle(lanes, walls.worst)
+    # Any violated row will do for a step, so only the last steps need all the digits.
+    if basis.table.dtype == np.float64:
+        lanes = settle(lanes, walls.roughly_worst(basis.table[:-1, -1]))
+    lanes = settle(lanes, walls.worst)
     return LaneBasis(lanes.table, lanes.record[:STEPS]), lanes.record[STEPS]
 
 
@@ -69,7 +67,9 @@ def _step(walls: LaneWalls, worst: Pricing, wanted: Array, old: _Lanes) -> _Lane
     slot = argmax_of_lanes([jnp.where(pivot > least, pivot / room, 0) for pivot, room in pairs])
     terms = dot(abs(row), abs(point)) + abs(side)
     is_violated = -expansion[-1] > nearly_exact(point) / 2 * point[-1] + 2 * eps * terms
-    moves = is_violated & (pick(pivots, slot) > least) & wanted & (record[STEPS] < MOST_STEPS * size)
+    moves = (
+        is_violated & (pick(pivots, slot) > least) & wanted & (record[STEPS] < MOST_STEPS * size)
+    )
     # As in `held`, and 0 in a lane that has ended.
     choice = stored(jnp.where(moves, jnp.where(is_below, slot + 1, -1 - slot), 0))
 
