@@ -1,6 +1,7 @@
 """Which arrays of a batch its members share, and which they each have their own of."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -46,13 +47,21 @@ def members_at(tree: Tree, index: Array, first: Array | int | None = None) -> Tr
             return part
         if first is not None and not part.digits:
             size = len(index)
-            return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), part)
+            return jax.tree.map(
+                lambda a: _by_member(lax.dynamic_slice_in_dim, a, first, size), part
+            )
         own = 0 * index if part.digits else index
         for stride, length in part.digits:
             own = own * length + index // stride % length
-        return Each(jax.tree.map(lambda array: take_rows(array, own), part.value))
+        return Each(jax.tree.map(lambda array: _by_member(take_rows, array, own), part.value))
 
     return jax.tree.map(on_part, tree, is_leaf=_is_each)
+
+
+def _by_member(take: Callable[..., Array], array: Array, *where: Any) -> Array:
+    """Each member is flat meanwhile, or XLA would transpose the whole batch to suit a chunk."""
+    taken = take(array.reshape(len(array), math.prod(array.shape[1:])), *where)
+    return taken.reshape(len(taken), *array.shape[1:])
 
 
 def nested(tree: Tree, batched: Any, size: int, count: int) -> Tree:

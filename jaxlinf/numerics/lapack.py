@@ -16,15 +16,24 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxlinf.numerics import elimination
+from jaxlinf.numerics import elimination, jacobi
+from jaxlinf.numerics.arithmetic import finite_part
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.rules import Function, with_batch_form
+from jaxlinf.numerics.tuning import platform
 
 # Up to this order, a step on one column of all the members beats a LAPACK call for each.
 LARGEST_BY_COLUMNS = 12
 
+# On a GPU, JAX gives cuSolver larger matrices one at a time.
+LARGEST_BATCHED_SVD = 31
 
-def _looped_on_cpu(function: Function, by_columns: Function | None = None) -> Function:
+
+def _looped_on_cpu(
+    function: Function, own: Callable[[Array], Function | None] | None = None
+) -> Function:
+    """`own` gives a form without LAPACK, if a batch of such matrices does better with one."""
+
     def batch(itself: Function, size: int, axes: Any, *arrays: Array) -> Any:
         def member(index: Array) -> Any:
             pairs = zip(arrays, axes, strict=True)
@@ -36,8 +45,8 @@ def _looped_on_cpu(function: Function, by_columns: Function | None = None) -> Fu
         def in_turn() -> Any:
             return lax.map(member, jnp.arange(size, dtype=jnp.uint32))
 
-        if by_columns is not None and _is_small(arrays[0]):
-            return jax.vmap(by_columns, axes)(*arrays)
+        if own is not None and (form := own(arrays[0])):
+            return jax.vmap(form, axes)(*arrays)
         return lax.platform_dependent(cpu=in_turn, default=at_once) if size else at_once()
 
     looped = with_batch_form(function, batch)
@@ -51,8 +60,18 @@ def plain_triangle(rows: Array) -> Array:
 
 def _svd(matrix: Array) -> tuple[Array, ...]:
     """NaN counts as 0, since LAPACK's iteration need not end on it."""
-    xp = namespace(matrix)
-    return tuple(xp.linalg.svd(xp.where(xp.isfinite(matrix), matrix, 0), full_matrices=False))
+    return tuple(namespace(matrix).linalg.svd(finite_part(matrix), full_matrices=False))
+
+
+def _own_svd(matrices: Array) -> Function | None:
+    n, m = matrices.shape[-2:]
+    if platform() == "cpu" or n <= LARGEST_BATCHED_SVD or n < m:
+        return None
+    return lambda matrix: jacobi.svd(finite_part(matrix))
+
+
+def _own_triangle(matrices: Array) -> Function | None:
+    return elimination.triangle if _is_small(matrices) else None
 
 
 def _inverse(matrix: Array) -> Array:
@@ -77,8 +96,8 @@ def _is_small(matrix: Array) -> bool:
     return matrix.shape[-1] <= LARGEST_BY_COLUMNS
 
 
-triangle = _looped_on_cpu(plain_triangle, elimination.triangle)
-svd = _looped_on_cpu(_svd)
+triangle = _looped_on_cpu(plain_triangle, _own_triangle)
+svd = _looped_on_cpu(_svd, _own_svd)
 inverse = _looped_on_cpu(_inverse)
 _cholesky = _looped_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
 _cholesky_solve = _looped_on_cpu(lambda lower, rhs: linalg.cho_solve((lower, True), rhs))

@@ -28,8 +28,8 @@ def first_basis_in_lanes(rows: LaneRows, favoured: Array | None) -> tuple[LaneBa
     if favoured is not None:
         is_favoured = fold(jnp.logical_or, favoured[..., None] == np.arange(n, dtype=np.int32), 1)
         preference = jnp.where(is_favoured, np.float32(FAVOUR), 1)
-    inverse, places = _interpolation(rows, preference)
     size = largest_magnitude(rows.columns).T[:, None]
+    inverse, places = _interpolation(rows, size, preference)
     growth = largest_magnitude((size * inverse).reshape(m * m, -1).T)
 
     # The row that the interpolant misses most is a combination of the others. That fixes the signs.
@@ -48,7 +48,7 @@ def first_basis_in_lanes(rows: LaneRows, favoured: Array | None) -> tuple[LaneBa
     return basis, growth < epsilon(x) ** (-2 / 3)
 
 
-def _interpolation(rows: LaneRows, preference: Array | float) -> tuple[Array, Array]:
+def _interpolation(rows: LaneRows, size: Array, preference: Array | float) -> tuple[Array, Array]:
     """The inverse of m rows that Gaussian elimination picks, and their places.
 
     b has no say, so fits that share A also share this work.
@@ -66,5 +66,6 @@ def _interpolation(rows: LaneRows, preference: Array | float) -> tuple[Array, Ar
         inverse = jnp.where(taken, column, inverse - column * expansion)
         return inverse, jnp.where(taken, place, places)
 
-    identity = jnp.broadcast_to(jnp.eye(m, dtype=rows.b.dtype)[..., None], (m, m, lanes))
-    return compiled_for(jnp.uint32(m), fill, (identity, jnp.zeros((m, lanes), np.int32)))
+    # Without the columns' units, what each direction fits lies in float32's range.
+    first = jnp.broadcast_to(jnp.eye(m, dtype=size.dtype)[..., None] / size, (m, m, lanes))
+    return compiled_for(jnp.uint32(m), fill, (first, jnp.zeros((m, lanes), np.int32)))

@@ -89,3 +89,30 @@ def test_working_memory_grows_by_little_more_than_the_results():
         return program.memory_analysis().temp_size_in_bytes
 
     assert working_bytes(100_000) < 100_000 * 400 * 8 / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["primal_affine", "dual_affine", "predictor_corrector"])
+def test_every_kind_by_a_named_method(method):
+    drawn = [KINDS[kind](np.random.default_rng(seed), N, M) for kind in KINDS for seed in range(4)]
+    matrices, b = map(np.array, zip(*drawn, strict=True))
+    fits = run_in_lanes(jax.vmap(functools.partial(jaxlinf.fit, method=method)), matrices, b)
+    for place in range(len(b)):
+        assert_optimal(matrices[place], b[place], member(fits, place))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_wide_fits_of_low_rank_with_an_accelerators_factorisations(monkeypatch, dtype, tol):
+    monkeypatch.setattr("jaxlinf.numerics.lapack.platform", lambda: "gpu")
+    kinds = ["gaussian", "units", "low_rank", "dummies", "repeated_rows"]
+    drawn = [
+        KINDS[kind](np.random.default_rng(seed), 91, 35) for kind in kinds for seed in range(3)
+    ]
+    matrices, b = (np.array(arrays, dtype) for arrays in zip(*drawn, strict=True))
+    program = jax.jit(jax.vmap(jaxlinf.fit)).lower(matrices, b)
+    assert "gesdd" not in program.as_text()
+    fits = jax.device_get(program.compile()(matrices, b))
+    for place in range(len(b)):
+        assert_optimal(matrices[place], b[place], member(fits, place), tol)
+        assert fits.rank[place] == jaxlinf.fit(matrices[place], b[place]).rank

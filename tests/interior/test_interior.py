@@ -116,3 +116,34 @@ def test_on_a_working_set():
     assert (cut.status, cut.iterations) == (jaxlinf.Status.ITERATION_LIMIT, 2)
     with pytest.raises(ValueError, match="working_set=False"):
         jaxlinf.fit(A, b, method=method, history=True)
+
+
+STEPPERS = [
+    jaxlinf.PrimalAffine(),
+    jaxlinf.DualAffine(),
+    jaxlinf.PrimalDual(),
+    jaxlinf.PredictorCorrector(),
+]
+
+
+@pytest.mark.parametrize("method", STEPPERS, ids=repr)
+def test_a_batch_of_narrow_fits_steps_without_lapack_as_each_would_alone(method):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 3)), rng.normal(size=(5, 30))
+    states = jax.vmap(method.init, (None, 0))(A, b)
+    program = jax.jit(jax.vmap(method.step, (None, 0, 0))).lower(A, b, states)
+    assert "lapack" not in program.as_text()
+    together, alone = (
+        program.compile()(A, b, states),
+        jax.jit(method.step)(A, b[3], method.init(A, b[3])),
+    )
+    for whole, own in zip(*map(jax.tree.leaves, (together, alone)), strict=True):
+        np.testing.assert_allclose(whole[3], own, atol=1e-12)
+
+
+def test_a_steps_forward_derivative_against_differences():
+    rng, method, h = np.random.default_rng(0), jaxlinf.PredictorCorrector(), 1e-6
+    A, (b, direction) = rng.normal(size=(30, 3)), rng.normal(size=(2, 30))
+    beta = jax.jit(lambda b: method.step(A, b, method.init(A, b)).w.beta)
+    slope = (beta(b + h * direction) - beta(b - h * direction)) / (2 * h)
+    np.testing.assert_allclose(jax.jvp(beta, (b,), (direction,))[1], slope, rtol=1e-6)

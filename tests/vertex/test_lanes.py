@@ -3,15 +3,19 @@
 import jax
 import numpy as np
 import pytest
-from judge import assert_optimal
-from problems import KINDS
+from judge import assert_optimal, lp_fit
+from problems import KINDS, chebyshev
+from scipy.optimize import linprog
 
 import jaxlinf
 from jaxlinf.numerics.modes import in_own_modes
+from jaxlinf.problem.constraints import Sides
 from jaxlinf.vertex.lane_rows import LaneRows
 from jaxlinf.vertex.lanes import vertices_in_lanes
 
 N, M = 40, 4
+
+_compiled = jax.jit(in_own_modes(vertices_in_lanes))
 
 
 def members(dtype, kinds=KINDS, draws=10):
@@ -45,10 +49,32 @@ def test_every_kind_in_one_ragged_batch(solve, dtype, tol):
 def test_the_lanes_solve_plain_fits_and_leave_those_of_low_rank():
     A, b = members(float, ["gaussian", "paper", "smooth", "units", "low_rank"], draws=40)
     rows = LaneRows(A.swapaxes(1, 2), b)
-    beta = jax.jit(in_own_modes(vertices_in_lanes))(rows, None, None).point.beta
+    beta = _compiled(rows, None, None).point.beta
     assert np.isnan(beta[160:]).all()
     alone = [jaxlinf.fit(*problem).beta for problem in zip(A[:160], b[:160], strict=True)]
     np.testing.assert_allclose(beta[:160], alone, rtol=1e-11)
+
+
+def in_lanes(A, b, sides=None):
+    return jax.device_get(_compiled(LaneRows(A.T[None], b), sides, None))
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1e-120, 0), (1e120, 0), (1, 1e9)])
+def test_numbers_that_float32_cannot_hold_cost_no_accuracy_and_few_steps(unit, offset):
+    A, b = chebyshev(N, M), np.random.default_rng(0).random((32, N)).round(6)
+    plain = in_lanes(A, b)
+    far = in_lanes(A * unit ** np.linspace(-1, 1, M), (b + offset) * unit)
+    np.testing.assert_allclose(plain.point.beta, [lp_fit(A, row)[1] for row in b], rtol=1e-9)
+    np.testing.assert_allclose(far.point.beta / unit, plain.point.beta, atol=1e-15 * (1 + offset))
+    assert far.iterations.mean() < 1.5 * plain.iterations.mean()
+
+
+def test_a_lane_that_has_ended_beside_an_infinite_side_keeps_its_answer():
+    A, b = chebyshev(N, M), np.random.default_rng(0).random((32, N))
+    fits = in_lanes(A, b, Sides(np.eye(M)[None], np.zeros((1, M)), np.full((1, M), np.inf)))
+    rows = np.c_[np.r_[A, -A], -np.ones(2 * N)]
+    best = [linprog(np.eye(M + 1)[M], rows, np.r_[row, -row]).fun for row in b]
+    np.testing.assert_allclose(fits.point.beta, best, rtol=1e-9)
 
 
 @pytest.mark.parametrize("degree", [0, 2])
