@@ -107,9 +107,9 @@ def orthogonal_frame(design: Design) -> Frame:
         is_faint = is_real & (strength < eps ** (2 / 3))
         real = directions / xp.where(is_real, strength, np.inf)
         threshold = xp.where(old.is_first, RANK_THRESHOLD, REFINED_RANK_THRESHOLD)
-        singular = xp.where(
-            singular > eps * threshold.astype(unit.dtype) * singular[0], singular, 0
-        )
+        counts = singular > eps * threshold.astype(unit.dtype) * singular[0]
+        # From 26 columns on, LAPACK's SVD has noise of its own that can pass the threshold.
+        singular = xp.where(counts & (xp.arange(m) < is_real.sum()), singular, 0)
         weak = (singular > 0) & (singular < eps**0.5 * singular[0]) & (n > MOST_ROWS_FOR_ONE_PASS)
         again = (weak | is_faint).any() & old.is_first
         rotation = matmul(old.rotation, rotation.T)
