@@ -12,4 +12,4 @@ import jaxlinf
 def test_the_noise_of_a_wide_factorisation_is_not_taken_for_a_direction(kind, shape):
     for seed in range(8):
         A, b = KINDS[kind](np.random.default_rng(seed), *shape)
-        assert jaxlinf.fit(A, b).check().rank == np.linalg.matrix_rank(A)
+        assert int(jaxlinf.fit(A, b).check().rank) == np.linalg.matrix_rank(A)
