@@ -75,7 +75,8 @@ def _step(walls: LaneWalls, worst: Pricing, wanted: Array, old: _Lanes) -> _Lane
 
     slot, moves = abs(choice) - 1, choice != 0
     column = stored(pick(table.swapaxes(0, 1)[:-1], slot), over=pick(pivots, slot))[:, None]
-    table = jnp.where(moves, jnp.where(slots == slot, column, table - column * expansion), table)
+    # A lane that has ended may have looked at an infinite side.
+    table = jnp.where(slots == slot, column, table - jnp.where(moves, column * expansion, 0))
     lines = np.arange(size + 2, dtype=np.int32)[:, None]
     record = jnp.where(lines == slot, jnp.sign(choice) * (place + 1), record)
     record = jnp.where(lines == size + 1, moves, record + ((lines == size) & moves))
