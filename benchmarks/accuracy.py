@@ -10,6 +10,7 @@ import collections
 import functools
 import itertools
 from collections.abc import Iterator
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -37,8 +38,9 @@ SHAPES = [
     (200_000, 8, 2),
     (1_000_000, 4, 1),
 ]
-# A named method runs on these shapes only.
+# A named method, and a batch, run on these shapes only.
 SHAPES_OF_NAMED = [(3, 7), (9, 8), (120, 6), (400, 14), (3000, 5)]
+METHODS_IN_BATCHES = {"auto", "predictor_corrector"}
 
 TOL = {"float64": 1e-9, "float32": 1e-4}
 MOST_ROWS_FOR_HIGHS = 400
@@ -92,12 +94,24 @@ def judge_shape(
     plain = {name: functools.partial(jaxlinf.fit, method=name) for name in methods}
     solvers = {(name, "compiled"): jax.jit(solve) for name, solve in plain.items()}
     solvers |= {(name, "NumPy"): plain[name] for name in methods if name not in INTERIOR_METHODS}
-    for (number, kind), draw in itertools.product(enumerate(KINDS), range(draws)):
-        key = [seed, number, n, draw]
-        A, b = (array.astype(dtype) for array in KINDS[kind](np.random.default_rng(key), n, m))
+    cases = [
+        (kind, [seed, number, n, draw])
+        for (number, kind), draw in itertools.product(enumerate(KINDS), range(draws))
+    ]
+
+    def problem(kind: str, key: list[int]) -> list[np.ndarray]:
+        return [array.astype(dtype) for array in KINDS[kind](np.random.default_rng(key), n, m)]
+
+    batches = {}
+    if (n, m) in SHAPES_OF_NAMED:
+        stacked = list(map(np.stack, zip(*itertools.starmap(problem, cases), strict=True)))
+        for name in METHODS_IN_BATCHES.intersection(methods):
+            batches[name, "batch"] = jax.device_get(jaxlinf.fit_batch(*stacked, method=name))
+    for place, (kind, key) in enumerate(cases):
+        A, b = problem(kind, key)
         other = rival(A, b) if n <= MOST_ROWS_FOR_HIGHS else None
-        for (method, route), solve in solvers.items():
-            fit = jax.device_get(solve(A, b))
+        fits = {route: jax.device_get(solve(A, b)) for route, solve in solvers.items()}
+        for (method, route), fit in (fits | jax.tree.map(itemgetter(place), batches)).items():
             outcome = verdict(A, b, fit, other)
             if outcome == "wrong" or (outcome, dtype) == ("unsolved", "float64"):
                 tqdm.write(f"{outcome}: {method}, {route}, {dtype}, {kind} {n} × {m}, {key}: {fit}")

@@ -10,7 +10,7 @@ from benchmarks.paper.fred import SERIES, paper_series
 
 
 class Workload(NamedTuple):
-    """Of `data`, "noise", "smooth", "PR" and "FFR" are fitted by a polynomial, on sorted points."""
+    """All `data` but "gaussian" and "heavy tails" is fitted by a polynomial, on sorted points."""
 
     data: str
     fits: int
@@ -31,6 +31,8 @@ class Workload(NamedTuple):
         A = np.ascontiguousarray(chebvander(t, m - 1))
         if data == "smooth":
             return A, np.log(1.05 + t) * np.sin(rng.uniform(1, 3) * t)
+        if data == "tied":
+            return A, rng.integers(4, size=(*batch, n)).astype(float)
         if data in SERIES:
             return A, paper_series(folder, data)
         return A, rng.random((*batch, n))

@@ -38,6 +38,7 @@ AGAINST_SIMPLEX = [
     *(PAPER._replace(m=m) for m in (2, 4, 6)),
     *(SMOOTH, HEAVY, PR, FFR, *LARGE),
     *(Workload("noise", 10_000, 32, 3), BATCH, Workload("noise", 1000, 1000, 4), OWN),
+    *(BATCH._replace(data="tied"), Workload("noise", 1000, 400, 16)),
 ]
 AGAINST_PEERS = [PAPER, SMOOTH, HEAVY, FFR, WIDE, BATCH]
 PEERS = {
@@ -50,6 +51,7 @@ VARIANTS = [
     *(Job("working set", workload) for workload in (TALL, WIDE)),
     *(Job("jaxlinf", workload, against="one pass") for workload in (TALL, WIDE)),
     *(Job("outside jit", workload) for workload in (PAPER, FFR, TALL, WIDE)),
+    *(Job("vmap", workload) for workload in (BATCH, OWN)),
     *(Job(method, BATCH) for method in METHODS),
 ]
 

@@ -4,6 +4,7 @@ A call returns x or, if the solver gives none, β. The slow solvers take a batch
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -29,14 +30,16 @@ def _read(solution: jaxlinf.Solution) -> jax.Array:
     return jnp.where(solution.success & (solution.gap >= 0), solution.x, jnp.nan)
 
 
-def _jitted(solve: Callable[[jax.Array, jax.Array], jax.Array]) -> Solver:
+def _jitted(
+    solve: Callable[[jax.Array, jax.Array], jax.Array], most: int = FITS_UNDER_VMAP
+) -> Solver:
     @jax.jit
     def program(A: jax.Array, b: jax.Array) -> jax.Array:
         return (
             solve(A, b) if b.ndim == 1 else jax.vmap(solve, (0 if A.ndim == 3 else None, 0))(A, b)
         )
 
-    return lambda A, b: functools.partial(program, *jax.device_put(_first(A, b, FITS_UNDER_VMAP)))
+    return lambda A, b: functools.partial(program, *jax.device_put(_first(A, b, most)))
 
 
 def _looped(solve: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Solver:
@@ -54,7 +57,7 @@ def _first(A: np.ndarray, b: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
 
 
 def _fit(**options: Any) -> Solver:
-    return _jitted(lambda A, b: _read(jaxlinf.fit(A, b, **options)))
+    return _jitted(lambda A, b: _read(jaxlinf.fit(A, b, **options)), sys.maxsize)
 
 
 def _eager(A: np.ndarray, b: np.ndarray) -> Call:
@@ -145,6 +148,7 @@ def _linrax(A: jax.Array, b: jax.Array) -> jax.Array:
 
 SOLVERS: dict[str, Solver] = {
     "jaxlinf": lambda A, b: (_single if b.ndim == 1 else _eager)(A, b),
+    "vmap": _single,
     "outside jit": _eager,
     "polyfit": lambda A, b: functools.partial(
         _polyfit, *jax.device_put((A[:, 1].copy(), b)), A.shape[1] - 1

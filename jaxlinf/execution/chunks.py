@@ -7,13 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlinf.execution.members import for_all_members, for_one_member, members_at, own_parts
 from jaxlinf.execution.plan import Chunks
 from jaxlinf.execution.progress import Progress
-from jaxlinf.numerics.control import compiled_for, repeat, update_if
+from jaxlinf.numerics.arrays import take_rows
+from jaxlinf.numerics.control import compiled_for, compiled_while, update_if
 from jaxlinf.numerics.modes import varying_alike
+from jaxlinf.numerics.packed import integer_maximum
 from jaxlinf.problem.frame import Frame, orthogonal_frame
 from jaxlinf.problem.model import Data, Model
 from jaxlinf.results.solution import Solution
@@ -79,23 +82,26 @@ def solve_in_chunks(
 
 def _retry_in_chunks(data: Data, options: Options, solutions: Solution, size: int) -> Solution:
     """Fit again the members that the lanes have left."""
+    count = len(solutions.status)
 
-    def refit(solutions: Solution, left: Array) -> Solution:
-        count, places = left.sum(dtype=jnp.uint32), jnp.arange(len(left), dtype=jnp.uint32)
-        members = lax.sort(jnp.where(left, places, len(left)))
+    def refit(solutions: Solution, status: Array) -> Solution:
+        members = lax.sort(jnp.where(is_left(status), jnp.arange(count, dtype=jnp.int32), count))
 
-        def fill(number: Array, solutions: Solution) -> Solution:
+        def fill(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+            first, solutions = carry
             # The padding repeats a member that is left, and overwrites equal results.
-            index = members[
-                jnp.minimum(number * size + jnp.arange(size, dtype=jnp.uint32), count - 1)
-            ]
+            index = take_rows(members, first + np.arange(size, dtype=np.int32))
+            index = jnp.where(index < count, index, members[0])
             chunk = for_all_members(_solve_factored, *members_at((data, options), index))
-            return jax.tree.map(lambda whole, part: whole.at[index].set(part), solutions, chunk)
+            return first + size, jax.tree.map(lambda a, new: a.at[index].set(new), solutions, chunk)
 
-        return repeat((count + size - 1) // size, fill, solutions, like=left)
+        def unfinished(carry: tuple[Array, Solution]) -> Array:
+            return (carry[0] < count) & (take_rows(members, carry[0]) < count)
 
-    left = is_left(solutions.status)
-    return update_if(left.any(), refit, solutions, left)
+        return compiled_while(unfinished, fill, (jnp.int32(0), solutions))[1]
+
+    any_left = integer_maximum(is_left(solutions.status).astype(np.int32)) > 0
+    return update_if(any_left, refit, solutions, solutions.status)
 
 
 def map_in_chunks(function: Callable[..., Any], arguments: Any, chunk_size: int) -> Any:

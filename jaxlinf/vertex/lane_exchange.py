@@ -67,10 +67,9 @@ def _step(walls: LaneWalls, worst: Pricing, wanted: Array, old: _Lanes) -> _Lane
     slot = argmax_of_lanes([jnp.where(pivot > least, pivot / room, 0) for pivot, room in pairs])
     terms = dot(abs(row), abs(point)) + abs(side)
     is_violated = -expansion[-1] > nearly_exact(point) / 2 * point[-1] + 2 * eps * terms
-    moves = (
-        is_violated & (pick(pivots, slot) > least) & wanted & (record[STEPS] < MOST_STEPS * size)
-    )
-    # As in `held`, and 0 in a lane that has ended.
+    may_move = wanted & (record[STEPS] < MOST_STEPS * size)
+    moves = may_move & is_violated & (pick(pivots, slot) > least)
+    # The slot plus 1, with the row's sign, or 0 in a lane that has ended.
     choice = stored(jnp.where(moves, jnp.where(is_below, slot + 1, -1 - slot), 0))
 
     slot, moves = abs(choice) - 1, choice != 0

@@ -59,12 +59,12 @@ def vertices_in_lanes(rows: LaneRows, sides: Sides | None, favoured: Array | Non
 def _refined(walls: LaneWalls, table: Array, places: Array, signs: Array) -> tuple[Array, Array]:
     """The vertex and its multipliers, corrected against the rows themselves."""
     rows, share = entries(walls.rows.columns, places), walls.share(places)
-    values, inverse = jnp.where(signs > 0, *walls.sides(places)), table[:, :-1]
+    values = jnp.where(signs > 0, *walls.sides(places))
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, multipliers = carry
         error = stored(signs * (values - dot(point, rows)) - share * point[-1])
         imbalance = stored(dot(signs * multipliers, rows.swapaxes(0, 1)))
-        return point + dot(error, inverse.swapaxes(0, 1)), multipliers - dot(imbalance, inverse)
+        return point + dot(error, table.swapaxes(0, 1)), multipliers - dot(imbalance, table)[:-1]
 
-    return compiled_for(REFINEMENTS, refine, (table[:, -1], inverse[-1]))
+    return compiled_for(REFINEMENTS, refine, (table[:, -1], table[-1, :-1]))
