@@ -17,6 +17,7 @@ from jaxlinf.interior.driver import bounds_of
 from jaxlinf.interior.path_following import PathFollowing
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.interior.state import State
+from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import scan, update_if
 from jaxlinf.problem.barrier import Barrier, barrier_with_gap
@@ -95,7 +96,10 @@ def follow_path(
         x, (w, y, z, _) = restore(state), state
         unused = (w.u * y + w.v * z)[0 if smooth is None else n :].sum()
         rounding = rounding_allowance(region.column_size[None], region.b_size, x) / scale
-        left = jnp.maximum(unused / (tol * w.beta + rounding), region.violation(x) / leeway)
+        # Violations fall as the products do. Past that they are the rounding of `restore`, which
+        # no step removes, and more steps would only destroy the multipliers.
+        outside = jnp.where(unused > epsilon(x) ** (5 / 4) * w.beta, region.violation(x), 0)
+        left = jnp.maximum(unused / (tol * w.beta + rounding), outside / leeway)
         return jnp.maximum(apart, jnp.where(region.b_size + gap == 0, 0, left / SHARE_OF_TOL))
 
     def propose(state: State, iterations: Array, ending: Array) -> Proposal:
