@@ -1,50 +1,70 @@
-"""`approximate`: the entry point for a function on an interval."""
+"""`approximate`: the entry point for a function on intervals."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlinf.derivatives.on_interval import with_derivatives
-from jaxlinf.families.interval import best_polynomial, first_samples
-from jaxlinf.families.target import Target
-from jaxlinf.inputs.functions import read_function, read_interval
+from jaxlinf.api.rational import approximate_rational
+from jaxlinf.derivatives.linear_on_interval import with_derivatives
+from jaxlinf.designs.weights import weigh
+from jaxlinf.families.curve import Curve
+from jaxlinf.families.grid import first_grid, samples_for
+from jaxlinf.families.least_degree import least_degree
+from jaxlinf.families.linear import best_linear, search_of_returned
+from jaxlinf.families.rounding import rounded
+from jaxlinf.families.spaces import Space
+from jaxlinf.families.target import Target, frozen
+from jaxlinf.inputs.constraints import ConstraintReader
+from jaxlinf.inputs.functions import read_function, read_intervals
 from jaxlinf.inputs.options import read_count, read_flag, read_options
-from jaxlinf.inputs.system import check_column_count
+from jaxlinf.inputs.spaces import check_one_of, read_max_error, read_round_to, read_space
 from jaxlinf.numerics.arrays import is_traced
 from jaxlinf.numerics.placement import entry_point, home_of
+from jaxlinf.problem.constraints import PointConstraint
 from jaxlinf.results.solution import Solution
-
-# The first grid has this many points for each peak that a best polynomial must have.
-SAMPLES_FOR_A_PEAK = 64
-FEWEST_SAMPLES = 2049
+from jaxlinf.routes.options import Options
 
 
 @entry_point
 def approximate(
     f: Callable[[Any], Any],
     interval: Any,
-    degree: int,
+    degree: int | tuple[int, int] | None = None,
     *,
+    powers: Sequence[int] | None = None,
+    basis: Callable[[Any], Any] | None = None,
+    max_error: float | None = None,
+    round_to: Any = None,
+    constraints: PointConstraint | Sequence[PointConstraint] | None = None,
     relative: bool = False,
     weight: Callable[[Any], Any] | None = None,
     tol: float | Array | None = None,
     max_iter: int | Array | None = None,
     samples: int | None = None,
 ) -> Solution:
-    """Minimise max |weight(t) · (f(t) − p(t))| over a whole interval, for p of a given degree.
+    """Minimise max |weight(t) · (f(t) − p(t))| over whole intervals.
 
-    `lower_bound` is proved. `beta` is the largest error that a search finds, so it can miss a
-    feature of f that lies between two samples and shows at neither.
+    One of `degree`, `powers`, `basis` and `max_error` says what p may be. `lower_bound` is proved.
+    `beta` is the largest error that a search finds, so it can miss a feature of f that lies between
+    two samples and shows at neither.
 
     Args:
         f: Takes a flat array of points, or one number. A JAX function also works under `jit` and
             `vmap`, and the result has first derivatives in what it closes over.
-        interval: (start, end), finite and ascending.
-        degree: A Python integer, 0 or more.
-        relative: Divide the error by |f|, which must have no zero.
+        interval: (start, end), or a list of such pairs that do not overlap. For a rational
+            function, one pair, of which one end may be infinite.
+        degree: A Python integer for a polynomial, or (p, q) for a rational function.
+        powers: The powers of t to use. `x` holds their coefficients, in this order.
+        basis: A function from n points to an (n, m) matrix. Then p(t) is `basis(t) @ x`.
+        max_error: Take the least degree whose β is within this. Not under `jit`.
+        round_to: With `powers` or `basis`, a floating type that is to hold each entry of `x`
+            exactly. Not under `jit`.
+        constraints: Limits on p's values or derivatives at given points. Not for a rational p.
+        relative: Divide the error by |f|. Where f has a zero, a linear p vanishes too.
         weight: A nonnegative function, of the same kind as f.
         tol: The relative gap that counts as solved, as in `fit`.
         max_iter: A limit on the rounds of fitting and searching, 1 or more. By default 50.
@@ -57,25 +77,89 @@ def approximate(
         >>> import numpy as np, jaxlinf
         >>> print(f"{jaxlinf.approximate(np.exp, (0, 1), 5).check().beta:.7e}")
         1.1295698e-06
+        >>> print(jaxlinf.approximate(np.sin, (0, 1), powers=[1, 3], relative=True).x.round(4))
+        [ 0.999  -0.1584]
     """
     if not callable(f) or not (weight is None or callable(weight)):
         raise TypeError("f and weight must be functions. To fit arrays of values, use polyfit.")
+    check_one_of(degree=degree, powers=powers, basis=basis, max_error=max_error)
+    if round_to is not None and powers is None and basis is None:
+        raise ValueError(
+            "round_to needs powers or basis. For a degree, pass powers=range(degree + 1)."
+        )
+    dtype = None if round_to is None else read_round_to(round_to)
     options = read_options("auto", tol, max_iter, True, None, False)
     if max_iter is not None and isinstance(options.max_iter, int):
         read_count(options.max_iter, "max_iter", 1)
-    degree = read_count(degree, "degree", 0)
-    check_column_count(degree + 1)
-    if samples is None:
-        samples = max(FEWEST_SAMPLES, SAMPLES_FOR_A_PEAK * (degree + 2) + 1)
-    samples = read_count(samples, "samples", degree + 3)
-    relative, ends = read_flag(relative, "relative"), read_interval(interval)
     weight = None if weight is None else read_function(weight, "weight")
-    target = Target(read_function(f, "f"), weight, relative)
+    target = Target(read_function(f, "f"), weight, read_flag(relative, "relative"))
+    is_rational = isinstance(degree, tuple | list)
+    intervals = read_intervals(interval, half_line=is_rational)
 
     with np.errstate(all="ignore"):
-        frozen = lax.stop_gradient(ends) if is_traced(ends) else ends
-        grid, unsure = first_samples(target, frozen, samples)
-        solution = best_polynomial(target, grid, unsure, frozen, degree, options)
-    if not is_traced(solution):
-        solution = jax.device_put(solution, home_of([interval]))
-    return with_derivatives(solution, target, ends) if is_traced((grid, ends)) else solution
+        if is_rational:
+            if constraints is not None:
+                raise ValueError("constraints cannot be given with a rational degree (p, q).")
+            solution = approximate_rational(target, intervals, degree, options, samples)
+        elif max_error is not None:
+            solution = _within(
+                read_max_error(max_error), target, intervals, constraints, options, samples
+            )
+        else:
+            space = read_space(degree, powers, basis, intervals)
+            solution = _linear(target, intervals, space, constraints, options, samples, dtype)
+    return solution if is_traced(solution) else jax.device_put(solution, home_of([interval]))
+
+
+def _linear(
+    target: Target,
+    intervals: Array,
+    space: Space,
+    points: Any,
+    options: Options,
+    samples: int | None,
+    round_to: np.dtype | None = None,
+) -> Solution:
+    """On the host, unless something is traced."""
+    samples = (
+        samples_for(space.m) if samples is None else read_count(samples, "samples", space.m + 2)
+    )
+    reader = ConstraintReader(options, space.m, intervals.dtype)
+    constraints = reader.read(None, None, None, None, None, points)
+    curve, grid = Curve(target, space), first_grid(target.weight, intervals, samples)
+    arguments = grid, curve.plain(grid.t), intervals, constraints, options
+    if is_traced(arguments):
+        if round_to is not None:
+            raise TypeError("round_to works in plain calls only, not under jit, vmap or grad.")
+        return with_derivatives(
+            best_linear(curve, *frozen(arguments)), curve, intervals, constraints
+        )
+    constraints = jax.tree.map(np.asarray, constraints)
+    found = best_linear(curve, *arguments[:3], constraints, options)
+    if round_to is None:
+        return found.solution
+    return rounded(
+        found.solution, search_of_returned(curve, found.zeros, grid), constraints, round_to
+    )
+
+
+def _within(
+    max_error: float,
+    target: Target,
+    intervals: Array,
+    points: Any,
+    options: Options,
+    samples: int | None,
+) -> Solution:
+    first = target.sample(first_grid(None, intervals, samples_for(1)).t)
+    if is_traced((first, points, options)):
+        raise TypeError("max_error works in plain calls only, not under jit, vmap or grad.")
+    fewest = 0 if samples is None else read_count(samples, "samples", 3)
+
+    def solve(degree: int, in_one_round: bool) -> Solution:
+        own = dataclasses.replace(options, max_iter=1) if in_one_round else options
+        space = read_space(degree, None, None, intervals)
+        return _linear(target, intervals, space, points, own, max(fewest, samples_for(space.m)))
+
+    size = np.nanmax(abs(weigh(first.values, first.weights)), initial=0)
+    return least_degree(solve, max_error, size, points is not None)

@@ -1,77 +1,94 @@
-"""First derivatives of the best polynomial on an interval.
+"""First derivatives of a best approximation on intervals.
 
 At each peak, error = ±β. A smooth peak's own motion changes its height only to second order. A
 kink's does to first order, so each equation is a mean of those just left and right of the peak,
 with the shares that cancel their slopes. That mean is right for both kinds.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.designs.design import NO_ROW
-from jaxlinf.designs.recurrence import table
-from jaxlinf.designs.weights import weigh
-from jaxlinf.families.target import Target
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul
 from jaxlinf.numerics.elimination import left_inverse
 from jaxlinf.numerics.modes import in_own_modes
-from jaxlinf.numerics.precise import Precise, to_window
-from jaxlinf.results.solution import Solution
-from jaxlinf.results.status import Status
 
 
-def with_derivatives(solution: Solution, target: Target, ends: Array) -> Solution:
-    """The same values, differentiable in the interval and in what f and the weight close over."""
-    assert solution.points is not None
-    assert solution.polynomial is not None
-    ends = jnp.asarray(ends)
-    polynomial, frozen = solution.polynomial, lax.stop_gradient(ends)
-    peaks, eps = solution.points[solution.support], epsilon(ends)
-    filled = solution.success & (solution.support != NO_ROW)
-    step = jnp.maximum(eps**0.5 * (frozen[1] - frozen[0]), 8 * eps * jnp.abs(peaks))
-    beside = jnp.clip(peaks + jnp.stack([-step, step]), frozen[0], frozen[1])
+def optimum_change(
+    error: Callable[[Array, Array], Array],
+    x: Array,
+    peaks: Array,
+    filled: Array,
+    intervals: Array,
+    exact: Array | bool = False,
+    conditions: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """Models of x and β, for `moving_as`.
 
-    def error(t: Array) -> Array:
-        return target.sample(t).error(finite_part(solution.x), frozen)
+    Args:
+        error: From x and flat points to the weighted error. It closes over what moves.
+        x: The optimum, flat.
+        peaks: The points that hold it.
+        filled: Which of them count.
+        intervals: (k, 2). A peak moves with the ends of its own.
+        exact: Whether the error is only rounding, whose signs mean nothing.
+        conditions: From x to more values that stay as they are.
+    """
+    x, eps, intervals = finite_part(x), epsilon(x), jnp.asarray(intervals)
+    ends = intervals[(peaks[:, None] >= lax.stop_gradient(intervals[1:, 0])).sum(1)].T
+    (start, end), apart = lax.stop_gradient(ends), jnp.abs(peaks - peaks[:, None])
+    scale = jnp.minimum(end - start, jnp.where(filled & (apart > 0), apart, jnp.inf).min(1))
+    step = jnp.maximum(eps**0.5 * finite_part(scale), 8 * eps * jnp.abs(peaks))
+    beside = jnp.clip(peaks + jnp.stack([-step, step]), start, end)
 
-    errors, (left, right) = lax.stop_gradient(jax.jvp(error, (beside,), (jnp.ones_like(beside),)))
+    def error_at(t: Array, x: Array = x) -> Array:
+        return error(x, t.ravel()).reshape(t.shape)
+
+    errors, (left, right) = lax.stop_gradient(
+        jax.jvp(error_at, (beside,), (jnp.ones_like(beside),))
+    )
     is_peak = (jnp.sign(left) * jnp.sign(right) < 0) & jnp.isfinite(left - right)
     is_peak &= jnp.sign(errors[0]) * jnp.sign(errors[1]) > 0
     share = jnp.where(is_peak, right / (right - left), 0.5)
     shares, t = jnp.stack([share, 1 - share]), jnp.where(is_peak, beside, peaks)
+    along = jnp.where(start == -jnp.inf, 1, (t - start) / (end - start))
+    moved = finite_part(ends) - finite_part(jnp.stack([start, end]))
+    t += (1 - along) * moved[0] + along * moved[1]
 
-    # x refers to the mapped variable, so the points move with the interval.
-    s = to_window(Precise(t), Precise(frozen))
-    moved = ends - frozen
-    samples = target.sample(t + (1 - s) / 2 * moved[0] + (1 + s) / 2 * moved[1])
-    rows = table("chebyshev", s.ravel(), len(solution.x))
-    weights = (shares * samples.weights).ravel()
-    errors = weigh(samples.values.ravel() - matmul(rows, finite_part(solution.x)), weights)
-    errors, rows = errors.reshape(2, -1).sum(0), weigh(rows, weights).reshape(*t.shape, -1).sum(0)
+    def equations(x: Array) -> Array:
+        means = jnp.where(filled, (shares * error_at(t, x)).sum(0), 0)
+        return means if conditions is None else jnp.concatenate([means, conditions(x)])
 
-    exact = solution.status == Status.BELOW_ROUNDING
-    alternating = 1 - 2 * (jnp.argsort(jnp.argsort(peaks)) % 2)
-    signs = jnp.where(exact, alternating, jnp.sign(errors))
-    matrix = lax.stop_gradient(jnp.where(filled[:, None], jnp.column_stack([rows, signs]), 0))
-    change = matmul(left_inverse(matrix, len(matrix)), jnp.where(filled, errors, 0))
-    d_beta = jnp.where(exact, 0, change[-1])
-    values = solution.x, solution.beta, solution.lower_bound
-    x, beta, bound = _moving_as(values, (change[:-1], d_beta, d_beta))
-    polynomial = dataclasses.replace(polynomial, coef=x, domain=ends)
-    return dataclasses.replace(solution, x=x, beta=beta, lower_bound=bound, polynomial=polynomial)
+    alternating = 1 - 2 * (jnp.argsort(jnp.argsort(jnp.where(filled, peaks, jnp.inf))) % 2)
+    signs = jnp.where(exact, alternating, jnp.sign(errors.sum(0)))
+    d_x, d_beta = implied_change(equations, x, jnp.where(filled, signs, 0))
+    return d_x, jnp.where(exact, 0, d_beta)
+
+
+def implied_change(
+    equations: Callable[[Array], Array], x: Array, signs: Array
+) -> tuple[Array, Array]:
+    """Models of x and β, where the first `equations(x)` stay at signs · β, and the rest at 0."""
+    values = equations(x)
+    column = jnp.pad(signs, (0, len(values) - len(signs)))
+    matrix = finite_part(lax.stop_gradient(jnp.column_stack([-jax.jacfwd(equations)(x), column])))
+    # So that the units of the unknowns do not decide which rows look dependent.
+    unit = jnp.abs(matrix[: len(signs)]).max(0)
+    unit += unit == 0
+    change = matmul(left_inverse(matrix / unit, len(x) + 1), values) / unit
+    return change[:-1], change[-1]
 
 
 @jax.custom_jvp
-def _moving_as(values: Any, models: Any) -> Any:
+def moving_as(values: Any, models: Any) -> Any:
     """The values, with the first derivatives of the models."""
     return values
 
 
-@_moving_as.defjvp
+@moving_as.defjvp
 @in_own_modes
 def _first_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
     values, models = primals

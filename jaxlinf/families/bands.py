@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxlinf.families.peaks import between
-from jaxlinf.families.target import Function
+
+from jaxlinf.families.target import Function, between
 from jaxlinf.numerics.arrays import namespace
 
 # The weight alone is probed this many times as densely as the grid.

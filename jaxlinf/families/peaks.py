@@ -1,81 +1,144 @@
 """Find the peaks of the error between the points of a grid.
 
-The search takes no derivatives and assumes no smoothness, so it finds kinks and cusps too.
+The search takes no derivatives and assumes no smoothness, so it finds kinks and cusps too. Beside
+even steps it tries a parabola's vertex, which finishes a smooth peak in about three.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxlinf.families.target import Samples
-from jaxlinf.numerics.arrays import namespace, replaced, top_places
-from jaxlinf.numerics.control import repeat
+from jaxlinf.families.grid import Grid
+from jaxlinf.families.target import Function, between
+from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
+from jaxlinf.numerics.arrays import namespace, on_host, top_places
+from jaxlinf.numerics.control import loop
 
-# A bracket is cut into this many parts, and the two beside the best point are the next bracket.
-PARTS = 8
+# Each side of a bracket is cut into even parts: about this many in all, within the two limits.
+PARTS_IN_ALL, FEWEST_PARTS, MOST_PARTS = 512, 2, 16
+
+# A vertex misses a smooth peak by less than this share of the bracket, times √(drop / height).
+VERTEX_ERROR = 0.06
+
+# With a relative gap g, heights good to this times g² cost the next fit nothing.
+SHARE_OF_NEXT_GAP = 1e-2
 
 
 class Peaks(NamedTuple):
-    samples: Samples
+    t: Array
+    errors: Array
+    is_peak: Array  # False in the spare places.
     largest: Array  # The largest error that was seen anywhere.
     passed_over: Array  # An estimate for the highest peak that there was no room for.
 
 
 class _Brackets(NamedTuple):
-    low: Array
-    high: Array
-    best: Samples
-    height: Array
+    t: Array  # A peak's best point between its two neighbours.
+    heights: Array
+    signs: Array
+    narrowest: Array
+    rise: Array  # How much higher the peak can be, if it is concave.
 
 
-def first_grid(ends: Array, count: int) -> Array:
-    """Chebyshev points, which crowd towards the ends as the peaks do."""
-    shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-    t = between(ends[0], ends[1], shares.astype(ends.dtype))
-    # Floats are so dense round 0 that no search would land on a cusp there.
-    nearest = 1 + abs(t[1:-1]).argmin()
-    return replaced(t, nearest, t[nearest] * ~((ends[0] < 0) & (ends[1] > 0)))
+class _Search(NamedTuple):
+    brackets: _Brackets
+    going: Array
 
 
 def find_peaks(
-    sample: Callable[[Array], Samples], grid: Samples, coef: Array, ends: Array, count: int
+    error_at: Function,
+    grid: Grid,
+    errors: Array,
+    count: int,
+    rounding: Array | float,
+    level: Array | None = None,
 ) -> Peaks:
-    """The `count` highest peaks, each narrowed down to neighbouring floats."""
-    xp, error = namespace(coef), grid.error(coef, ends)
-    signs, height = 1 - 2 * (error < 0).astype(error.dtype), abs(error)
-    padded = xp.concatenate([error[1:2], error, error[-2:-1]])
-    left, right = signs * padded[:-2], signs * padded[2:]
+    """The `count` highest peaks, each narrowed until it can rise by no more than `rounding`.
+
+    Given the `level` of a fit that is still far from the best, the search ends early, and
+    `largest` includes what the peaks may yet rise.
+    """
+    xp, t = namespace(errors), namespace(errors).asarray(grid.t)
+    around = xp.stack([grid.before, np.arange(len(t)), grid.after], 1)
+    signs = 1 - 2 * (errors[:, None] < 0).astype(errors.dtype)
+    heights = _heights(signs * errors[around])
+    left, height, right = heights.T
     # A concave peak rises above its best point by no more than that point above its neighbours.
-    estimate = xp.where(height >= xp.maximum(left, right), 2 * height - xp.minimum(left, right), 0)
+    drop = finite_part(height - xp.minimum(left, right))
+    # The points of a plateau have nothing to show, and take only the places that are left.
+    estimate = xp.where(drop > rounding, height + drop, epsilon(t) * height)
+    estimate = xp.where(height >= xp.maximum(left, right), estimate, 0)
     ranked = top_places(estimate, count + 1)
-    places, peak = ranked[:-1], np.arange(count)
-    signs, shares = signs[places][:, None], np.linspace(0, 2, PARTS + 1, dtype=error.dtype)
+    places, is_peak = ranked[:-1], estimate[ranked[:-1]] > 0
 
-    def narrow(_: Array, old: _Brackets) -> _Brackets:
-        # The best point stays among those tried, or they could all fall outside a narrow band.
-        low, best, high = old.low[:, None], old.best.t[:, None], old.high[:, None]
-        halves = between(low, best, shares % 1), between(best, high, np.maximum(shares - 1, 0))
-        tried = sample(xp.where(shares < 1, *halves))
-        heights = signs * tried.error(coef, ends)
-        heights = xp.where(xp.isfinite(heights), heights, np.inf)
-        top = heights.max(1)
-        place = xp.where(top > heights[:, PARTS // 2], heights.argmax(1), PARTS // 2)
-        low, high = (tried.t[peak, side] for side in _beside(place, PARTS))
-        return _Brackets(low, high, tried.at((peak, place)), xp.maximum(old.height, top))
+    def slack(brackets: _Brackets) -> Array:
+        top = brackets.heights.max()
+        early = 0 if level is None else SHARE_OF_NEXT_GAP * ratio(top - level, top) ** 2 * top
+        return xp.fmax(xp.asarray(rounding, top.dtype), early)
 
-    low, high = (grid.t[side] for side in _beside(places, len(error) - 1))
-    levels = np.finfo(error.dtype).nmant // 2  # Each gains two bits.
-    last = repeat(levels, narrow, _Brackets(low, high, grid.at(places), height[places]), like=coef)
-    return Peaks(last.best, xp.maximum(height.max(), last.height.max()), estimate[ranked[-1]])
+    def step(old: _Search) -> _Search:
+        brackets, enough = old.brackets, slack(old.brackets)
+        if on_host(errors):
+            (open_,) = (brackets.rise > enough).nonzero()
+            new = _narrowed(_Brackets(*(part[open_] for part in brackets)), error_at, enough)
+            for part, value in zip(brackets, new, strict=True):
+                part[open_] = value  # type: ignore[index]
+        else:
+            new = _narrowed(brackets, error_at, enough)
+            brackets = new._replace(rise=xp.where(brackets.rise > enough, new.rise, 0))
+        return _Search(brackets, (brackets.rise > slack(brackets)).any())
+
+    t, rise = t[around[places]], xp.where(is_peak, np.inf, 0).astype(errors.dtype)
+    narrowest = epsilon(t) * (t[:, 2] - t[:, 0])
+    first = _Brackets(t, heights[places], signs[places], narrowest, rise)
+    last = loop(step, _Search(first, (rise > slack(first)).any())).brackets
+    top = last.heights[:, 1]
+    largest = xp.maximum(height.max(), (top + xp.where(last.rise > rounding, last.rise, 0)).max())
+    return Peaks(last.t[:, 1], last.signs[:, 0] * top, is_peak, largest, estimate[ranked[-1]])
 
 
-def _beside(places: Array, last: int) -> tuple[Array, Array]:
-    return places - (places > 0), places + (places < last)
+def _narrowed(old: _Brackets, error_at: Function, slack: Array) -> _Brackets:
+    xp, count = namespace(old.t), len(old.t)
+    low, best, high = old.t[:, :1], old.t[:, 1:2], old.t[:, 2:]
+    parts = min(max(PARTS_IN_ALL // count, FEWEST_PARTS), MOST_PARTS)
+    shares = np.arange(1, parts, dtype=low.dtype) / parts
+    tried = between(low, best, shares), between(best, high, shares), _round_vertex(old, slack)
+    t = xp.concatenate(tried, 1)
+    heights = _heights(old.signs * error_at(t.ravel()).reshape(t.shape))
+    # The best point stays and wins a tie, or they could all fall outside a narrow band.
+    t = xp.concatenate([best, low, high, t], 1)
+    heights = xp.concatenate([old.heights[:, 1:2], old.heights[:, ::2], heights], 1)
+    each, top = np.arange(count)[:, None], heights.argmax(1)[:, None]
+    below, above = xp.where(t < t[each, top], t, -np.inf), xp.where(t > t[each, top], t, np.inf)
+    left = xp.where(t[each, top] > low, below.argmax(1)[:, None], top)
+    right = xp.where(t[each, top] < high, above.argmin(1)[:, None], top)
+    kept = each, xp.concatenate([left, top, right], 1)
+    new = old._replace(t=t[kept], heights=heights[kept])
+    (sides, drops), width = _shape(new), new.t[:, 2] - new.t[:, 0]
+    rise = (drops * xp.maximum(ratio(sides[:, ::-1], sides), 1)).max(1)
+    moves = (width < (high - low)[:, 0]) & (width > old.narrowest) & (new.heights[:, 1] < np.inf)
+    return new._replace(rise=xp.where(moves, rise, 0))
 
 
-def between(low: Array, high: Array, share: np.ndarray) -> Array:
-    """Exact at both ends, and never outside them, where f may be undefined."""
-    xp = namespace(low)
-    return xp.where(share == 1, high, xp.minimum(low + share * (high - low), high))
+def _round_vertex(brackets: _Brackets, slack: Array) -> Array:
+    """The vertex of the parabola through the three points, and a point on each side of it."""
+    xp, t, (sides, drops) = namespace(brackets.t), brackets.t, _shape(brackets)
+    pull, drop = drops * sides[:, ::-1], drops.max(1)
+    offset = (pull[:, 0] * sides[:, 1] - pull[:, 1] * sides[:, 0]) / (2 * pull.sum(1))
+    # Any closer, and the three heights would differ only by rounding.
+    spread = xp.sqrt(xp.maximum(VERTEX_ERROR**2 * drop / brackets.heights[:, 1], slack / drop / 16))
+    steps = xp.fmin(spread, VERTEX_ERROR)[:, None] * np.array([-1, 0, 1], t.dtype)
+    steps += finite_part(offset)[:, None]
+    return xp.clip(t[:, 1:2] + steps * (t[:, 2:] - t[:, :1]), t[:, :1], t[:, 2:])
+
+
+def _shape(brackets: _Brackets) -> tuple[Array, Array]:
+    """Each side's share of the bracket, and how far the error drops along it."""
+    t, heights = brackets.t, brackets.heights
+    return ratio(t[:, 1:] - t[:, :2], t[:, 2:] - t[:, :1]), heights[:, 1:2] - heights[:, ::2]
+
+
+def _heights(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, np.inf)

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from jaxlinf.designs.recurrence import evaluate
-from jaxlinf.numerics.arrays import namespace, on_host
-from jaxlinf.numerics.precise import Precise, to_window
+from jaxlinf.numerics.arrays import Tree, is_traced, namespace, on_host
 
-# Takes a flat array, and returns one of the same shape and dtype.
+# Takes a flat array, and returns one of the same length and dtype.
 Function = Callable[[Array], Array]
 
 
@@ -17,13 +16,14 @@ class Samples(NamedTuple):
     t: Array
     values: Array
     weights: Array
+    rows: Any = None  # For a linear fit, the basis at each point.
 
     def at(self, index: Any) -> "Samples":
-        return Samples(*(part[index] for part in self))
+        return Samples(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
 
-    def error(self, coef: Array, ends: Array) -> Array:
-        """The weighted error of a Chebyshev series on this interval."""
-        error = self.values - evaluate("chebyshev", to_window(Precise(self.t), Precise(ends)), coef)
+    def error(self, fitted: Array) -> Array:
+        """The weighted error of an approximation with these values."""
+        error = self.values - fitted
         return self.weights * namespace(error).where(self.weights == 0, 0, error)
 
 
@@ -35,7 +35,24 @@ class Target(NamedTuple):
     def sample(self, t: Array) -> Samples:
         values = self.f(t.ravel()).reshape(t.shape)
         weights = self.weight(t.ravel()).reshape(t.shape) if self.weight else 0 * t + 1
-        if self.relative:
-            xp = namespace(weights if on_host(values) else values)
-            weights = weights / xp.where(weights == 0, 1, abs(values))
-        return Samples(t, values, weights)
+        samples = Samples(t, values, weights)
+        return as_relative(samples) if self.relative else samples
+
+
+def as_relative(samples: Samples) -> Samples:
+    _, values, weights, _ = samples
+    xp = namespace(weights if on_host(values) else values)
+    return samples._replace(weights=weights / xp.where(weights == 0, 1, abs(values)))
+
+
+def frozen(tree: Tree) -> Tree:
+    """Without derivatives. If any of the arrays is traced, all become JAX's."""
+    if not is_traced(tree):
+        return tree
+    return jax.lax.stop_gradient(jax.tree.map(jax.numpy.asarray, tree))
+
+
+def between(low: Array, high: Array, share: Any) -> Array:
+    """Exact at both ends, and never outside them, where f may be undefined."""
+    xp = namespace(low)
+    return xp.where(share == 1, high, xp.minimum(low + share * (high - low), high))

@@ -17,22 +17,37 @@ from jaxlinf.numerics.arrays import is_traced, namespace, on_host
 REFUSALS = AttributeError, IndexError, TypeError, ValueError
 
 
-def read_interval(interval: Any) -> Array:
-    """A NumPy array, unless it is traced."""
+def read_intervals(interval: Any, half_line: bool = False) -> Array:
+    """Ascending pairs, (k, 2). A NumPy array, unless it is traced: bad values are then NaN."""
     ends = read_unmasked(interval, "interval")
-    if ends.shape != (2,):
-        raise ValueError(f"interval must be a pair (start, end), not of shape {ends.shape}.")
+    if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or not ends.size:
+        raise ValueError(
+            f"interval must be a pair (start, end) or a list of pairs, not of shape {ends.shape}."
+        )
     dtype = working_dtype({"interval": (interval, ends)})
-    ends = cast(_without_subnormals(ends, dtype), dtype)
+    ends = cast(_without_subnormals(ends, dtype), dtype).reshape(-1, 2)
+    xp, ends = (jax.numpy, ends) if is_traced(ends) else (np, np.array(ends))
+    ends = ends[xp.argsort(ends[:, 0])] if len(ends) > 1 else ends
+    ascending = (ends[:, 0] < ends[:, 1]).all() & (xp.isinf(ends).sum() <= half_line)
+    apart = (ends[:-1, 1] <= ends[1:, 0]).all()
     if is_traced(ends):
-        return jax.numpy.where(ends[0] < ends[1], ends, np.nan)
-    if not -np.inf < ends[0] < ends[1] < np.inf:
-        raise ValueError(f"interval must be finite and ascending, not {ends}.")
-    return np.array(ends)  # type: ignore[return-value]
+        return xp.where(ascending & apart, ends, np.nan)
+    if not ascending:
+        hint = "but for one end" if half_line else "unless degree is a pair (p, q)"
+        raise ValueError(
+            f"interval must be finite and ascending, not {ends.squeeze().tolist()}. It may not be "
+            f"empty, nor infinite {hint}."
+        )
+    if not apart:
+        raise ValueError(f"interval has pairs that overlap: {ends.tolist()}.")
+    return ends
 
 
-def read_function(function: Callable[[Any], Any], name: str) -> Function:
-    """On the host it gets a NumPy array if it takes one, and its result stays there if it can."""
+def read_function(function: Callable[[Any], Any], name: str, rows: bool = False) -> Function:
+    """On the host it gets a NumPy array if it takes one, and its result stays there if it can.
+
+    With `rows` it returns a row for each point, and never takes one number.
+    """
 
     def on_jax_array(t: Any) -> Any:
         return function(jax.device_put(t))
@@ -46,11 +61,12 @@ def read_function(function: Callable[[Any], Any], name: str) -> Function:
 
     def checked(t: Any) -> Any:
         ways = (function, on_each_number, on_jax_array) if on_host(t) else (function, mapped)
-        values = read_unmasked(_first_that_works(ways, t), f"The result of {name}")
-        if values.shape != t.shape:
-            raise ValueError(
-                f"{name} must return one value for each point, {t.shape}, not {values.shape}."
-            )
+        result = _first_that_works(ways[::2] if rows else ways, t)
+        values = read_unmasked(result, f"The result of {name}")
+        if values.shape[:1] != t.shape or values.ndim != 1 + rows or not values.size:
+            wanted = f"row for each point, ({len(t)}, m)"
+            wanted = wanted if rows else f"value for each point, {t.shape}"
+            raise ValueError(f"{name} must return one {wanted}, not {values.shape}.")
         xp: Any = jax.numpy if is_traced(values) or not on_host(t) else np
         return xp.asarray(values, t.dtype)
 
@@ -71,6 +87,8 @@ def _first_that_works(ways: Sequence[Callable[[Any], Any]], t: Any) -> Any:
             continue
         if isinstance(result, list) or np.ndim(result):
             return result
+    if not errors:
+        return result
     # A function of one number has its own reason, such as a point outside its domain.
     raise errors[min(1, len(errors) - 1)]
 

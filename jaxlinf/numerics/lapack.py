@@ -71,6 +71,13 @@ def _inverse(matrix: Array) -> Array:
         return matrix * np.nan
 
 
+def _solve(matrix: Array, rhs: Array) -> Array:
+    try:
+        return namespace(matrix).linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return rhs * np.nan
+
+
 def _cholesky_by_columns(matrix: Array) -> Array:
     places = jnp.arange(len(matrix))
 
@@ -100,3 +107,4 @@ cholesky_solve = _looped_on_cpu(
     lambda lower, rhs: linalg.cho_solve((lower, True), rhs), _solve_by_columns
 )
 inverse = _looped_on_cpu(_inverse)
+solve = _looped_on_cpu(_solve)

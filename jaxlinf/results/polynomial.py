@@ -1,6 +1,5 @@
 """A fitted polynomial."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.recurrence import Basis, evaluate
-from jaxlinf.numerics.arrays import enable_x64, has_x64, is_traced, namespace
+from jaxlinf.numerics.arrays import has_x64, namespace
 from jaxlinf.numerics.control import scan
 from jaxlinf.numerics.modes import varying_alike
 from jaxlinf.numerics.placement import entry_point, without_compiling
 from jaxlinf.numerics.precise import Kind, Precise, length_of, to_window
 from jaxlinf.numerics.warning import warn_user
-from jaxlinf.results.storage import KeepsDigits
+from jaxlinf.results.storage import KeepsDigits, own_precision
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +45,7 @@ class Polynomial(KeepsDigits):
     @entry_point
     def __call__(self, t: Any) -> Array:
         """The values at t, of any shape, and of the kind that was fitted. NaN where t is masked."""
-        with self._own_precision(t):
+        with own_precision(self, t):
             return without_compiling(_values, self, self._read_points(t), compiled=_compiled_values)
 
     def __setstate__(self, state: Any) -> None:
@@ -58,25 +57,13 @@ class Polynomial(KeepsDigits):
                 "Stored again, it keeps its precision in either mode."
             )
 
-    def _own_precision(self, t: Any = None) -> contextlib.AbstractContextManager[Any]:
-        """A float64 polynomial stays one where 64-bit mode is off, unless it is traced."""
-        if self.coef.dtype != np.float64 or has_x64():
-            return contextlib.nullcontext()
-        if not is_traced((self, t)):
-            return enable_x64(True)
-        warn_user(
-            "This Polynomial is in float64, and with 64-bit mode off JAX narrows it to float32 "
-            "under jit, vmap or grad. Call it outside them, or set jax_enable_x64."
-        )
-        return contextlib.nullcontext()
-
     @property
     def _ends(self) -> Precise:
         return Precise(self.domain, self._domain_rest)
 
     def monomial(self) -> Array:
         """The coefficients of 1, t, t², …, which lose digits at high degree or far from t = 0."""
-        with self._own_precision():
+        with own_precision(self):
             return without_compiling(_powers_of_t, self, compiled=_compiled_powers)
 
     def to_numpy(self) -> np.polynomial.Chebyshev | np.polynomial.Polynomial:
@@ -117,7 +104,12 @@ def _values(polynomial: Polynomial, t: Precise) -> Array:
     known = xp.isfinite(coef).all(0) & xp.isfinite(to_window(ends.at(0), ends))
     window = np.array([-1, 1], coef.dtype).reshape((2,) + (1,) * known.ndim)
     present = ~xp.isnan(t.lead)
-    points = to_window(t.where(present), ends.where(known, window))
+    t, ends = t.where(present), ends.where(known, window)
+    points = to_window(t, ends)
+    if polynomial.basis == "monomial" and t.rest is None and ends.rest is None:
+        # On a domain centred at 0, this form keeps the digits of a small t, as chosen powers need.
+        centre = ends.lead.sum(0) / 2
+        points = xp.where(centre == 0, (t.lead - centre) / (length_of(ends) / 2), points)
     values = evaluate(polynomial.basis, points, xp.where(known, coef, 0))
     return _as_held(polynomial, xp.where(known & present, values, np.nan), shape)
 

@@ -10,7 +10,7 @@ from jaxlinf.numerics.control import possibly, select
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The first two and `BELOW_ROUNDING` count as success."""
+    """The values of `Solution.status`. `is_success` says which count as success."""
 
     SOLVED = 0
     SOLVED_TO_ROUNDING = 1
@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     BELOW_ROUNDING = 10
     ROUNDED_INPUT = 11
     UNDERSAMPLED = 12
+    COEFFICIENTS_ROUNDED = 13
+    OUT_OF_REACH = 14
 
 
 MESSAGES = {
@@ -42,7 +44,8 @@ MESSAGES = {
         "The method stopped making progress before the gap closed. x is the best so far, and the "
         "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
         "basis='chebyshev'), loosen tol, or raise smoothing or samples where they apply. With "
-        "constraints, x may not satisfy them, and then only lower_bound holds."
+        "constraints, x may not satisfy them, and then only lower_bound holds. A rational fit may "
+        "have no best one without a pole: lower its degrees."
     ),
     Status.ILL_CONDITIONED: (
         "No fit could be certified: the columns are too close to dependent for this method and "
@@ -53,9 +56,9 @@ MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
-        "weight 0. In a batch, an empty series has this status too. With approximate, f and the "
-        "weight must be finite on the whole interval, and a relative error needs an f without "
-        "zeros."
+        "weight 0. In a batch, an empty series has this status too. With approximate, f, the "
+        "weight and the basis must be finite on the whole interval. A relative error allows f "
+        "only zeros of order 1 to 4, and none with a rational function: divide others out."
     ),
     Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
     Status.STOPPED_BY_PAPER_RULE: (
@@ -70,7 +73,7 @@ MESSAGES = {
         "The constraints are infeasible: no x satisfies them all. Loosen or remove some."
     ),
     Status.BELOW_ROUNDING: (
-        "Solved, and the optimum is below rounding: the polynomial matches f as closely as this "
+        "Solved, and the optimum is below rounding: the result matches f as closely as this "
         "precision can show, so beta measures rounding. A lower degree may do as well."
     ),
     Status.ROUNDED_INPUT: (
@@ -80,7 +83,17 @@ MESSAGES = {
     ),
     Status.UNDERSAMPLED: (
         "The weight has bands too narrow for the search to be sure of finding them all, so the "
-        "error may exceed beta. Raise samples, or fit points of your own with polyfit."
+        "error may exceed beta. Raise samples, or fit points of your own with polyfit. On a half "
+        "line, the error has not settled at the last point that was searched."
+    ),
+    Status.COEFFICIENTS_ROUNDED: (
+        "The fit was solved, and x was then rounded as round_to asks. beta is the error of this x, "
+        "and lower_bound that of the unrounded fit: the gap between them is the rounding's."
+    ),
+    Status.OUT_OF_REACH: (
+        "max_error is out of reach: it is below the rounding of this precision, or needs a higher "
+        "degree than the search tries. x is the best that was found. Raise max_error, use float64, "
+        "split the interval, or try a rational degree (p, q)."
     ),
 }
 
@@ -100,4 +113,5 @@ def limit_or_stall(at_limit: Array) -> Array:
 
 
 def is_success(status: Any) -> Array:
-    return (status <= int(Status.SOLVED_TO_ROUNDING)) | (status == int(Status.BELOW_ROUNDING))
+    solved = (status <= int(Status.SOLVED_TO_ROUNDING)) | (status == int(Status.BELOW_ROUNDING))
+    return solved | (status == int(Status.COEFFICIENTS_ROUNDED))

@@ -106,7 +106,7 @@ def test_what_cannot_be_solved_is_reported():
     def status(f, **options):
         return jaxlinf.approximate(f, (-1, 2), 5, **options).status
 
-    assert status(jnp.sqrt) == status(np.cos, relative=True) == Status.NON_FINITE
+    assert status(jnp.sqrt) == status(np.cbrt, relative=True) == Status.NON_FINITE
     assert status(np.exp, weight=lambda t: t) == Status.NEGATIVE_WEIGHT
     assert status(lambda t: np.sin(2000 * t)) == Status.STALLED
     assert status(lambda t: abs(t - 0.3), max_iter=1) == Status.ITERATION_LIMIT

@@ -1,0 +1,59 @@
+"""The equations that hold a linear approximation: its peaks, its constraints and the zeros of f."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlinf.derivatives.on_interval import moving_as, optimum_change
+from jaxlinf.designs.design import NO_ROW
+from jaxlinf.families.curve import Curve, error_of
+from jaxlinf.families.linear import Found
+from jaxlinf.families.zeros import Zeros, model_of
+from jaxlinf.numerics.arithmetic import matmul, ratio
+from jaxlinf.problem.constraints import Constraints
+from jaxlinf.results.solution import Solution
+from jaxlinf.results.status import Status
+
+
+def with_derivatives(
+    found: Found, curve: Curve, intervals: Array, constraints: Constraints | None
+) -> Solution:
+    """The same values, differentiable in the arguments and in what the functions close over."""
+    solution, space = found.solution, curve.space
+    assert solution.points is not None
+    curve = curve.through(found.zeros and _moving(found.zeros, curve))
+
+    def conditions(x: Array) -> Array:
+        parts = [x[:0]]
+        if curve.limits is not None and found.conditions is not None:
+            parts.append(jnp.where(found.conditions, matmul(curve.limits.conditions()[0], x), 0))
+        if constraints is not None:
+            sides, nu = constraints.sides(space.rows_at), constraints.gathered(solution.multipliers)
+            nu = jnp.where(sides.lower == sides.upper, 1, nu)
+            parts.append(jnp.where(nu != 0, matmul(sides.matrix, x) - sides.side(nu), 0))
+        return jnp.where(solution.success, jnp.concatenate(parts), 0)
+
+    d_x, d_beta = optimum_change(
+        lambda x, t: error_of(x, curve.sample(t)),
+        found.x,
+        solution.points[solution.support],
+        solution.success & (solution.support != NO_ROW),
+        intervals,
+        solution.status == Status.BELOW_ROUNDING,
+        conditions,
+    )
+    values = solution.x, solution.beta, solution.lower_bound
+    x, beta, bound = moving_as(values, (space.coefficients(d_x), d_beta, d_beta))
+    polynomial = space.returned.polynomial(x)
+    return dataclasses.replace(solution, x=x, beta=beta, lower_bound=bound, polynomial=polynomial)
+
+
+def _moving(zeros: Zeros, curve: Curve) -> Zeros:
+    """A zero of order k moves so that f's coefficient of sᵏ⁻¹ stays 0."""
+    nodes, limit = zeros.nodes(), jnp.asarray(model_of(zeros.t.dtype).limit)
+    values = curve.target.f(nodes.ravel()).reshape(nodes.shape)
+    values = jnp.where(zeros.order[:, None] > 0, values, 0)
+    lower, own = ((limit[order] * values).sum(1) for order in (zeros.order - 1, zeros.order))
+    shift = lower * ratio(zeros.reach, zeros.order * lax.stop_gradient(own))
+    return zeros._replace(t=zeros.t - (shift - lax.stop_gradient(shift)))

@@ -1,0 +1,104 @@
+"""The error of a linear approximation as a function of t, and its largest value."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE
+from jaxlinf.designs.weights import weigh
+from jaxlinf.families.grid import Grid
+from jaxlinf.families.limits import Limits, limits_at
+from jaxlinf.families.peaks import find_peaks
+from jaxlinf.families.spaces import Space
+from jaxlinf.families.target import Samples, Target, as_relative, frozen
+from jaxlinf.families.zeros import Zeros
+from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arrays import namespace
+
+# The grid has this many points for each peak that is refined.
+POINTS_FOR_A_PEAK = 16
+
+# A peak is narrowed until it can rise by no more than this share of the allowance for rounding.
+SHARE_OF_ALLOWANCE = 1 / 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    target: Target
+    space: Space
+    limits: Limits | None = None
+
+    def plain(self, t: Array) -> Samples:
+        """With the user's own weight, even if the error is relative."""
+        return self.target._replace(relative=False).sample(t)._replace(rows=self.space.rows(t))
+
+    def weighted(self, plain: Samples) -> Samples:
+        samples = plain if self.limits is None else self.limits.divided_out(plain)
+        return as_relative(samples) if self.target.relative else samples
+
+    def sample(self, t: Array) -> Samples:
+        return self.weighted(self.plain(t))
+
+    def through(self, zeros: Zeros | None) -> "Curve":
+        return Curve(self.target, self.space, zeros and limits_at(zeros, self.plain))
+
+
+class Measured(NamedTuple):
+    beta: Array
+    peaks: Samples
+    passed_over: Array
+    allowance: Array  # The gap that rounding alone can leave.
+    doubt: Array  # The part of that which is due to the limits at the zeros of f.
+    size: Array  # Of the weighted f.
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Nothing that it returns has derivatives."""
+
+    curve: Curve
+    grid: Grid
+    on_grid: Samples
+    rounding: Callable[[Array], Array]
+
+    @staticmethod
+    def of(curve: Curve, grid: Grid, plain: Samples) -> "Search":
+        return Search(curve, grid, frozen(curve.weighted(plain)), curve.space.rounding(plain.rows))
+
+    @property
+    def count(self) -> int:
+        """Of the peaks that are refined."""
+        n, m = self.on_grid.rows.shape
+        return min(max(n // POINTS_FOR_A_PEAK, 3 * (m + 1) // 2), n - 1)
+
+    def sample(self, t: Array) -> Samples:
+        return frozen(self.curve.sample(t))
+
+    def measure(self, x: Array, held: Samples, level: Array | None = None) -> Measured:
+        """`held` is where the fit is held. `level` is as for `find_peaks`."""
+        xp, limits = namespace(x), self.curve.limits
+        size = abs(weigh(self.on_grid.values, self.on_grid.weights)).max()
+
+        def allowance_on(samples: Samples) -> Array:
+            terms = weigh(matmul(self.rounding(samples.rows), abs(x)), samples.weights)
+            return ROUNDING_ALLOWANCE * epsilon(x) * (terms.max() + size)
+
+        def error_at(t: Array) -> Array:
+            return error_of(x, self.sample(t))
+
+        allowance, errors = allowance_on(held), error_of(x, self.on_grid)
+        slack = SHARE_OF_ALLOWANCE * allowance
+        peaks = find_peaks(error_at, self.grid, errors, self.count, slack, level)
+        at_peaks, doubt = self.sample(peaks.t), xp.zeros_like(size)
+        if limits is not None:
+            weights = self.curve.target._replace(relative=False).sample(limits.zeros.t).weights
+            doubt = frozen(weigh(limits.doubt(x), weights).max())
+        allowance = xp.maximum(allowance, allowance_on(at_peaks)) + doubt
+        beta = xp.maximum(peaks.largest, abs(error_of(x, held)).max())
+        return Measured(beta, at_peaks, peaks.passed_over, allowance, doubt, size)
+
+
+def error_of(x: Array, samples: Samples) -> Array:
+    return samples.error(matmul(samples.rows, x))

@@ -1,0 +1,90 @@
+"""A relative error beside the zeros of f, and the conditions that keep it finite."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.designs.recurrence import table
+from jaxlinf.families.target import Samples
+from jaxlinf.families.zeros import HIGHEST_ORDER, Zeros, model_of, products
+from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import scan
+
+# In units of its own rounding: less is no departure of f from the model, and no condition on x.
+SIGNIFICANT = 32
+
+
+class Limits(NamedTuple):
+    zeros: Zeros
+    at_zero: Array  # The basis at each zero, (k, m).
+    at_nodes: Array  # f and then the basis, (k, nodes, 1 + m).
+
+    def _map(self, name: str) -> Array:
+        """One of the model's maps, for each zero's order."""
+        xp, maps = namespace(self.at_nodes), getattr(model_of(self.at_nodes.dtype), name)
+        return xp.asarray(maps)[self.zeros.order]
+
+    def divided_out(self, samples: Samples) -> Samples:
+        """Beside a zero, f and the basis over |s|ᵏ, in place of their values."""
+        (z, reach, order), xp = self.zeros, namespace(self.at_nodes)
+        series, f = products(self._map("series"), self.at_nodes), self.at_nodes[..., :1]
+        nearest = xp.where(order > 0, abs(samples.t[:, None] - z), np.inf).argmin(1)
+        s = ratio(samples.t - z[nearest], reach[nearest])
+        # Further out, dividing the values themselves magnifies their rounding no more than q does.
+        is_near = (order[nearest] > 0) & (abs(s) * series.shape[1] ** 2 < 1)
+        s, powers = xp.where(is_near, s, 0), order[nearest].astype(s.dtype)
+        chebyshev = table("chebyshev", 2 * s - 1, series.shape[1])
+        both = products(chebyshev[:, None], series[nearest])[:, 0]
+        both *= xp.where(s < 0, (-1) ** powers, 1)[:, None]
+        # Where f has a feature that the nodes have missed, its own values count.
+        noise = abs(products(self._map("misfit"), f)) + epsilon(f) ** (2 / 3) * abs(f)
+        departure = abs(samples.values - abs(s) ** powers * both[:, 0])
+        is_near &= departure <= SIGNIFICANT * noise.max((1, 2))[nearest]
+        values = xp.where(is_near, both[:, 0], samples.values)
+        rows = xp.where(is_near[:, None], both[:, 1:], samples.rows)
+        return samples._replace(values=values, rows=rows)
+
+    def doubt(self, x: Array) -> Array:
+        """How far the error of this x may be from its model, at each zero. Large unless x vanishes."""
+        f, limit = self.at_nodes[..., 0], self._map("limit")
+        misfit = products(self._map("misfit"), (f - products(self.at_nodes[..., 1:], x))[..., None])
+        doubt = ratio(abs(limit * misfit[..., 0]).sum(1), abs((limit * f).sum(1)))
+        return namespace(x).where(self.zeros.order > 0, doubt, 0)
+
+    def conditions(self) -> tuple[Array, Array]:
+        """The rows C for which C x = 0 makes x vanish as f does, and the rounding of their entries."""
+        xp, model, rows = (
+            namespace(self.at_zero),
+            model_of(self.at_zero.dtype),
+            self.at_nodes[..., 1:],
+        )
+        slopes = products(model.taylor[1:], rows)
+        noise = (epsilon(rows) * abs(rows) + abs(products(model.misfit[0], rows))).max(1)
+        noise = abs(model.taylor).sum(1)[:, None] * noise[:, None]
+        needed = (np.arange(HIGHEST_ORDER) < self.zeros.order[:, None])[..., None]
+        matrix = xp.where(needed, xp.concatenate([self.at_zero[:, None], slopes], 1), 0)
+        return matrix.reshape(-1, rows.shape[-1]), noise.reshape(-1, rows.shape[-1])
+
+    def vanishing(self, column_size: Array) -> tuple[Array, Array]:
+        """A matrix whose columns span those x, with zero columns, and the conditions that it took."""
+        xp, (matrix, noise) = namespace(column_size), self.conditions()
+
+        def eliminate(span: Array, both: Array) -> tuple[Array, Array]:
+            row = products(both[0], span)
+            row = xp.where(abs(row) > SIGNIFICANT * products(both[1], abs(span)), row, 0)
+            pivot = ratio(abs(row), column_size).argmax()
+            return span - span[:, pivot, None] * ratio(row, row[pivot]), row[pivot] != 0
+
+        identity = xp.eye(len(column_size), dtype=matrix.dtype)
+        return scan(eliminate, identity, finite_part(xp.stack([matrix, noise], 1)))
+
+
+def limits_at(zeros: Zeros, sample: Any) -> Limits:
+    xp, nodes = namespace(zeros.t), zeros.nodes()
+    samples = sample(xp.concatenate([zeros.t[:, None], nodes], 1).ravel())
+    both = xp.concatenate([samples.values[:, None], samples.rows], 1)
+    both = both.reshape(len(nodes), -1, both.shape[1])
+    both = xp.where(zeros.order[:, None, None] > 0, both, 0)
+    return Limits(zeros, both[:, 0, 1:], both[:, 1:])
