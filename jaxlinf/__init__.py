@@ -9,6 +9,7 @@ from jaxlinf.api.approximate import approximate
 from jaxlinf.api.batch import fit_batch, polyfit_batch
 from jaxlinf.api.fit import fit
 from jaxlinf.api.polyfit import polyfit
+from jaxlinf.api.rational import fit_rational
 from jaxlinf.interior.dual_affine import DualAffine
 from jaxlinf.interior.predictor_corrector import PredictorCorrector
 from jaxlinf.interior.primal_affine import PrimalAffine
@@ -20,6 +21,7 @@ from jaxlinf.results.history import History
 from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.polynomial import Polynomial
 from jaxlinf.results.ragged import Ragged as _Ragged
+from jaxlinf.results.rational import Rational
 from jaxlinf.results.solution import FitError, Solution
 from jaxlinf.results.status import Status
 from jaxlinf.results.storage import let_export as _let_export
@@ -40,6 +42,7 @@ __all__ = [
     "Primal",
     "PrimalAffine",
     "PrimalDual",
+    "Rational",
     "Simplex",
     "Solution",
     "State",
@@ -47,12 +50,15 @@ __all__ = [
     "approximate",
     "fit",
     "fit_batch",
+    "fit_rational",
     "polyfit",
     "polyfit_batch",
 ]
 
 _moved.keep_pickles_loading(_sys.modules[__name__])
-_let_export(Solution, Polynomial, Multipliers, History, PointConstraint, State, Primal, _Ragged)
+_let_export(
+    Solution, Polynomial, Rational, Multipliers, History, PointConstraint, State, Primal, _Ragged
+)
 
 
 def __getattr__(name: str) -> _Module:

@@ -12,6 +12,7 @@ from jaxlinf.numerics.placement import without_compiling
 from jaxlinf.results.history import History
 from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.polynomial import Polynomial
+from jaxlinf.results.rational import Rational
 from jaxlinf.results.status import MESSAGES, Status, is_success
 from jaxlinf.results.storage import KeepsDigits
 
@@ -43,6 +44,8 @@ class Solution(KeepsDigits):
         history: With `history=True`, the bounds after each iteration. Otherwise None.
         multipliers: With constraints, their multipliers. Otherwise None.
         points: From `approximate`, the abscissae that `dual` and `support` refer to.
+        rational: From `fit_rational`, and `approximate` with two degrees, the fit as a function
+            of t. Then `x` holds the two parts of its `monomial()`, one after the other.
     """
 
     x: Array
@@ -57,6 +60,7 @@ class Solution(KeepsDigits):
     history: History | None = None
     multipliers: Multipliers | None = None
     points: Array | None = None
+    rational: Rational | None = None
     _basis: Array | None = None  # With constraints: the vertex's rows over their signs.
 
     @property

@@ -1,5 +1,6 @@
 """Keep results whole when they are pickled, or returned by an exported function."""
 
+import contextlib
 import json
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.export
 import numpy as np
 
-from jaxlinf.numerics.arrays import enable_x64, is_traced
+from jaxlinf.numerics.arrays import enable_x64, has_x64, is_traced
+from jaxlinf.numerics.warning import warn_user
 
 
 class KeepsDigits:
@@ -28,6 +30,19 @@ class KeepsDigits:
             pairs = zip(leaves, wide, strict=True)
             leaves = [jax.device_put(leaf) if is_wide else leaf for leaf, is_wide in pairs]
         vars(self).update(jax.tree.unflatten(structure, leaves))
+
+
+def own_precision(holder: Any, t: Any = None) -> contextlib.AbstractContextManager[Any]:
+    """A function with float64 `coef` keeps them where 64-bit mode is off, unless it is traced."""
+    if holder.coef.dtype != np.float64 or has_x64():
+        return contextlib.nullcontext()
+    if not is_traced((holder, t)):
+        return enable_x64(True)
+    warn_user(
+        f"This {type(holder).__name__} is in float64, and with 64-bit mode off JAX narrows it to "
+        "float32 under jit, vmap or grad. Call it outside them, or set jax_enable_x64."
+    )
+    return contextlib.nullcontext()
 
 
 def let_export(*classes: type) -> None:

@@ -1,0 +1,1 @@
+"""The best rational function, on data or on an interval."""
