@@ -1,10 +1,10 @@
 """The differential correction step, which is one linear fit and lowers the error from any start.
 
-With the present error β and any positive W, it minimises the largest value of
+For an aim h, at most the present error β, and any positive W, it minimises the largest value of
 
-    |1 − Q/W| + |w·(f·Q − P)| / (β·W).
+    |1 − Q/W| + |w·(f·Q − P)| / (h·W).
 
-That is below 1 exactly when Q is positive at the points, and the error of P/Q there is below β.
+That is below 1 exactly when Q is positive at the points, and the error of P/Q there is below h.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.quotient import Quotient
-from jaxlinf.families.rational.bases import bases_for
+from jaxlinf.families.rational.bases import Bases, bases_for
 from jaxlinf.families.rational.judging import Iterate, Task
 from jaxlinf.families.rational.poles import has_no_pole, knots_of
 from jaxlinf.families.target import Samples
@@ -25,11 +25,22 @@ from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.routes.options import Options
 from jaxlinf.routes.pipeline import solve_data
 
+# The first aim lies this share of the way from β down to the level. At β itself the fit always
+# succeeds, but changes Q by only a small factor, and may crawl.
+DARING = 0.25
+
 # Any share of the step lowers the error. It is halved, down to this, while it has a pole.
 LEAST_SHARE = 1 / 64
 
 # In units of ε: a fit that ends no further below 1 has found nothing.
 LEAST_MARGIN = 16
+
+
+class _Step(NamedTuple):
+    change: Array
+    found: Array
+    aim: Array
+    going: Array
 
 
 class _Trial(NamedTuple):
@@ -40,42 +51,53 @@ class _Trial(NamedTuple):
 
 
 def corrected(
-    old: Iterate, task: Task, degrees: Array, limits: tuple[int, int], share: Array
+    old: Iterate, task: Task, degrees: Array, limits: tuple[int, int], level: Array, share: Array
 ) -> tuple[Quotient, Array]:
     """At most this share of the step, with its knots. No step, if none is free of poles."""
-    xp, (start, knots, samples), domain = namespace(old.knots), old[:3], task.domain
+    xp, (start, knots, samples) = namespace(old.knots), old[:3]
     # Rows without weight hold Q positive in the gaps between the samples.
     guards = knots, 0 * knots, 0 * knots
     t, values, weights = (xp.concatenate(pair) for pair in zip(samples[:3], guards, strict=True))
     (above, below), exponent = start.parts(t)
-    fitted = xp.where(weights == 0, 0, above / below)
-    values, beta = xp.where(weights == 0, 0, values), abs(old.errors).max()
+    fitted, wanted = (xp.where(weights == 0, 0, part) for part in (above / below, weights * values))
 
     # On a half line W must have Q's new degree, or a new pole would have to creep in from afar.
-    distances = _octaves(t, old.errors, domain)
-    growth = (distances * (degrees[1] - start.degrees()[1])).astype(exponent.dtype)
+    growth = _octaves(t, old.errors, task.domain) * (degrees[1] - start.degrees()[1])
+    growth = growth.astype(exponent.dtype)
     weight = 1 / below, -exponent - growth
     bases = bases_for(Samples(t, fitted, weights), weight, two_to(-growth), degrees, limits)
-
-    (numerator, *_), (denominator, *_) = bases
-    present, wanted = matmul(denominator, bases.below.coef), weights * values / beta
-    excess = wanted * present - matmul(numerator, bases.above.coef) / beta
-    rows = [
-        xp.column_stack([-sign * numerator, (1 + sign * wanted)[:, None] * denominator])
-        for sign in (1, -1)
-    ]
-    rhs = xp.concatenate([1 - present - excess, 1 - present + excess])
-    fit = solve_data(Data(Matrix(xp.concatenate(rows)), rhs, None), Options())
-    step = xp.where(np.arange(len(fit.x)) <= limits[0], beta * fit.x, fit.x)
+    step = _linear_step(bases, wanted, abs(old.errors).max(), level)
     own = knots_of(xp.concatenate([basis.nodes for basis in bases]), task.fixed)
 
     def halve(last: _Trial) -> _Trial:
-        quotient = bases.moved(last.share * step)
-        usable = has_no_pole(quotient, own, domain)
+        quotient = bases.moved(last.share * step.change)
+        usable = has_no_pole(quotient, own, task.domain)
         going = ~usable & (last.share > LEAST_SHARE)
         return _Trial(*select(usable, (quotient, own), last[:2]), last.share / 2, going)
 
-    return loop(halve, _Trial(start, knots, share, fit.beta < 1 - LEAST_MARGIN * epsilon(t)))[:2]
+    return loop(halve, _Trial(start, knots, share, step.found))[:2]
+
+
+def _linear_step(bases: Bases, wanted: Array, beta: Array, level: Array) -> _Step:
+    """`wanted` is w·f. The unknowns are changes, so that rounding is relative to what is left."""
+    xp, (above, below) = namespace(wanted), bases
+    present = matmul(below.table, below.coef)
+    excess = wanted * present - matmul(above.table, above.coef)
+    in_numerator = np.arange(len(above.coef) + len(below.coef)) < len(above.coef)
+
+    def fit_for(last: _Step) -> _Step:
+        # A sum of two magnitudes is the larger of those of the sum and of the difference.
+        factors = 1 + wanted / last.aim, 1 - wanted / last.aim
+        blocks = [-above.table, above.table], [part[:, None] * below.table for part in factors]
+        rows = xp.concatenate([xp.concatenate(block) for block in blocks], 1)
+        rhs = xp.concatenate([1 - present - excess / last.aim, 1 - present + excess / last.aim])
+        fit = solve_data(Data(Matrix(rows), rhs, None), Options())
+        found = fit.beta < 1 - LEAST_MARGIN * epsilon(beta)
+        change = xp.where(in_numerator, last.aim * fit.x, fit.x)
+        return _Step(change, found, beta, ~found & (last.aim < beta))
+
+    yes, aim = xp.bool_(True), beta - DARING * xp.maximum(beta - level, 0)
+    return loop(fit_for, _Step(xp.zeros(len(in_numerator), beta.dtype), ~yes, aim, yes))
 
 
 def _octaves(t: Array, errors: Array, domain: Array) -> Array:
@@ -84,4 +106,4 @@ def _octaves(t: Array, errors: Array, domain: Array) -> Array:
     variation = xp.cumsum(abs(xp.diff(errors, prepend=errors[0])))
     distance = abs(t - xp.where(xp.isinf(domain[0]), domain[1], domain[0]))
     middle = distance[(variation >= variation[-1] / 2).argmax()]
-    return xp.where(xp.isinf(domain).any() & (middle > 0), xp.log2(1 + distance / middle), 0)
+    return xp.where((xp.isinf(domain).sum() == 1) & (middle > 0), xp.log2(1 + distance / middle), 0)

@@ -11,12 +11,16 @@ from jax import Array
 
 from jaxlinf.designs.quotient import Quotient
 from jaxlinf.families.target import between
-from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.arithmetic import epsilon
+from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.control import repeat
 from jaxlinf.numerics.exponents import two_to
 
 # The cells between two neighbours in a reference, or among the nodes. Both crowd near poles.
 PARTS = 8
+
+# In units of ε: the rounding of each step of Horner's rule, and a pole's least distance from an end.
+MARGIN = 4
 
 
 def knots_of(marks: Array, fixed: Array) -> Array:
@@ -30,30 +34,29 @@ def knots_of(marks: Array, fixed: Array) -> Array:
 
 def has_no_pole(quotient: Quotient, knots: Array, domain: Array) -> Array:
     """The knots span the domain, but for an infinite end."""
-    xp, degree = namespace(knots), quotient.degrees()[1]
-    (_, values), exponent = quotient.parts(knots)
+    xp, degree, eps = namespace(knots), quotient.degrees()[1], epsilon(knots)
     # A point is a pair (t·s, s). Its s keeps Q's homogeneous form near 1, and is 0 at infinity.
-    s = two_to(-exponent // xp.maximum(degree, 1))
-    endless = xp.isinf(domain)
-    outer = xp.where(
-        endless, xp.sign(domain) * (knots[-1] - knots[0]), xp.stack([knots[0], knots[-1]])
+    s = two_to(-quotient.parts(knots)[1] // xp.maximum(degree, 1))
+    ends, endless, outwards = knots[np.array([0, -1])], xp.isinf(domain), np.array([-1, 1], s.dtype)
+    beyond = xp.where(
+        endless, outwards * abs(ends).max(), ends + MARGIN * eps * outwards * abs(ends)
     )
-    t = xp.concatenate([outer[:1] * s[0], knots * s, outer[1:] * s[-1]])
+    t = xp.concatenate([beyond[:1] * s[0], knots * s, beyond[1:] * s[-1]])
     s = xp.concatenate([~endless[:1] * s[0], s, ~endless[1:] * s[-1]])
 
     def times(form: Array, factor: Array) -> Array:
         raised = xp.concatenate([0 * form[:1], form[:-1]])
         return form * factor[:-1] + raised * factor[1:]
 
-    def descend(j: Any, old: tuple[Array, Array]) -> tuple[Array, Array]:
+    def descend(j: Any, old: tuple[Array, ...]) -> tuple[Array, ...]:
         node, scale, coef = (part[degree - 1 - xp.int32(j), 1] for part in quotient)
-        one = times(old[1], s)
-        return times(old[0], (t - node * s) * scale) + coef * one, one
+        factor, one = (t - node * s) * scale, times(old[2], s)
+        return times(old[0], factor) + coef * one, times(old[1], abs(factor)) + abs(coef) * one, one
 
-    size = degree + 1 if xp is np else len(quotient.coef)
-    one = xp.zeros((max(size, 1) if xp is np else size, len(t) - 1), t.dtype)
-    one = one + (np.arange(len(one)) == 0)[:, None]
-    form = quotient.coef[degree, 1] * one
-    form = repeat(xp.maximum(degree, 0), descend, (form, one), like=knots)[0]
-    positive = (form > 0) | (np.arange(len(form)) > degree)[:, None]
-    return positive.all() & (values > 0).all() & xp.isfinite(quotient.coef).all()
+    # Each form has a row for each of Bernstein's functions, and a column for each cell.
+    places = np.arange(max(degree, 0) + 1 if on_host(knots) else len(quotient.coef))[:, None]
+    one, leading = xp.zeros_like(t[1:]) + (places == 0), quotient.coef[degree, 1]
+    first = leading * one, abs(leading) * one, one
+    form, terms, _ = repeat(xp.maximum(degree, 0), descend, first, like=knots)
+    positive = (form > MARGIN * eps * degree * terms) | (places > degree)
+    return positive.all() & (degree >= 0) & xp.isfinite(quotient.coef).all()

@@ -23,7 +23,7 @@ from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, select, update_if
 
 # A round is idle if it moves neither β nor the stage's level by this share of the gap between them.
-LEAST_GAIN = 0.01
+LEAST_GAIN = 1e-3
 
 # The idle rounds in a row that end a stage on the way, and the last one.
 PATIENCE, LAST_PATIENCE = 2, 5
@@ -81,7 +81,14 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
 
         def by_correction(_: Any, best: Iterate) -> Any:
             # After an idle round, the error may have risen between the samples.
-            return corrected(best, task, degrees, limits, 0.5 ** stage.idle.astype(fixed.dtype))
+            return corrected(
+                best,
+                task,
+                degrees,
+                limits,
+                xp.maximum(stage.level, task.floor),
+                0.5 ** stage.idle.astype(fixed.dtype),
+            )
 
         *new, usable = update_if(stage.promising, by_remez, (*best[:2], ~yes), stage.reference)
         return update_if(~usable, by_correction, tuple(new), best)
@@ -103,7 +110,9 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
         )
 
         gain = xp.maximum(best.beta - new.beta, level - stage.level)
-        moved = gain > LEAST_GAIN * (best.beta - xp.maximum(stage.level, task.floor))
+        # An error near that of 0 falls slowly at first, as its distance from there grows.
+        room = xp.minimum(best.beta - xp.maximum(stage.level, task.floor), best.size - best.beta)
+        moved = gain > xp.maximum(LEAST_GAIN * room, new.allowance / 8)
         stage = _Stage(
             stage.number,
             new.samples.at(alternating_places(new.errors, level, count, size)),
