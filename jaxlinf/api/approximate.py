@@ -11,10 +11,10 @@ from jax import Array
 from jaxlinf.api.rational import approximate_rational
 from jaxlinf.derivatives.linear_on_interval import with_derivatives
 from jaxlinf.designs.weights import weigh
-from jaxlinf.families.curve import Curve
+from jaxlinf.families.curve import Curve, Search
 from jaxlinf.families.grid import first_grid, samples_for
 from jaxlinf.families.least_degree import least_degree
-from jaxlinf.families.linear import best_linear, search_of_returned
+from jaxlinf.families.linear import best_linear
 from jaxlinf.families.rounding import rounded
 from jaxlinf.families.spaces import Space
 from jaxlinf.families.target import Target, frozen
@@ -139,7 +139,10 @@ def _linear(
     if round_to is None:
         return found.solution
     return rounded(
-        found.solution, search_of_returned(curve, found.zeros, grid), constraints, round_to
+        found.solution,
+        Search.of(Curve(target, space.returned), found.zeros, grid),
+        constraints,
+        round_to,
     )
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlinf.families.grid import ends_of
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul
 from jaxlinf.numerics.elimination import left_inverse
 from jaxlinf.numerics.modes import in_own_modes
@@ -37,9 +38,8 @@ def optimum_change(
         exact: Whether the error is only rounding, whose signs mean nothing.
         conditions: From x to more values that stay as they are.
     """
-    x, eps, intervals = finite_part(x), epsilon(x), jnp.asarray(intervals)
-    ends = intervals[(peaks[:, None] >= lax.stop_gradient(intervals[1:, 0])).sum(1)].T
-    (start, end), apart = lax.stop_gradient(ends), jnp.abs(peaks - peaks[:, None])
+    x, eps, apart = finite_part(x), epsilon(x), jnp.abs(peaks - peaks[:, None])
+    start, end = lax.stop_gradient(ends_of(peaks, intervals))
     scale = jnp.minimum(end - start, jnp.where(filled & (apart > 0), apart, jnp.inf).min(1))
     step = jnp.maximum(eps**0.5 * finite_part(scale), 8 * eps * jnp.abs(peaks))
     beside = jnp.clip(peaks + jnp.stack([-step, step]), start, end)
@@ -54,9 +54,7 @@ def optimum_change(
     is_peak &= jnp.sign(errors[0]) * jnp.sign(errors[1]) > 0
     share = jnp.where(is_peak, right / (right - left), 0.5)
     shares, t = jnp.stack([share, 1 - share]), jnp.where(is_peak, beside, peaks)
-    along = jnp.where(start == -jnp.inf, 1, (t - start) / (end - start))
-    moved = finite_part(ends) - finite_part(jnp.stack([start, end]))
-    t += (1 - along) * moved[0] + along * moved[1]
+    t = moved_with(t, intervals)
 
     def equations(x: Array) -> Array:
         means = jnp.where(filled, (shares * error_at(t, x)).sum(0), 0)
@@ -66,6 +64,15 @@ def optimum_change(
     signs = jnp.where(exact, alternating, jnp.sign(errors.sum(0)))
     d_x, d_beta = implied_change(equations, x, jnp.where(filled, signs, 0))
     return d_x, jnp.where(exact, 0, d_beta)
+
+
+def moved_with(t: Array, intervals: Array) -> Array:
+    """The same points, which move with the ends of their intervals."""
+    ends = ends_of(t, intervals)
+    start, end = lax.stop_gradient(ends)
+    along = jnp.where(start == -jnp.inf, 1, (t - start) / (end - start))
+    moved = finite_part(ends) - finite_part(jnp.stack([start, end]))
+    return t + (1 - along) * moved[0] + along * moved[1]
 
 
 def implied_change(

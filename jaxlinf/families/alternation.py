@@ -14,7 +14,7 @@ from jax import Array
 from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.numerics import lapack
-from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
+from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, finite_part, ratio
 from jaxlinf.numerics.arrays import namespace, replaced
 from jaxlinf.numerics.control import loop, select
 from jaxlinf.problem.problem import Problem
@@ -73,7 +73,9 @@ def solve_alternating(problem: Problem, t: Array, start: Array, tol: Array) -> V
     x, residual, reference, _, steps, _ = loop(exchange, first)
 
     matrix = xp.column_stack([problem.rows(reference)[0], signs]).T
-    dual = lapack.solve(matrix, replaced(xp.zeros(len(signs), t.dtype), len(x), 1))
+    last = replaced(xp.zeros(len(signs), t.dtype), len(x), 1)
+    dual = lapack.solve(matrix, last)
+    dual += lapack.solve(matrix, last - accurate_sum(dual[:, None] * matrix.T))
     dual = finite_part(dual * xp.sign((dual * residual[reference]).sum()))
     point, stalled = Sweep(x, abs(residual).max(), reference), xp.int32(Status.STALLED)
     proposal = Proposal(point, reference, dual, DualOn.SUPPORT, steps, stalled)

@@ -42,6 +42,7 @@ class Curve:
         return self.weighted(self.plain(t))
 
     def through(self, zeros: Zeros | None) -> "Curve":
+        """With the limits at these zeros of f."""
         return Curve(self.target, self.space, zeros and limits_at(zeros, self.plain))
 
 
@@ -51,7 +52,6 @@ class Measured(NamedTuple):
     passed_over: Array
     allowance: Array  # The gap that rounding alone can leave.
     doubt: Array  # The part of that which is due to the limits at the zeros of f.
-    size: Array  # Of the weighted f.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +62,16 @@ class Search:
     grid: Grid
     on_grid: Samples
     rounding: Callable[[Array], Array]
+    size: Array  # Of the weighted f.
 
     @staticmethod
-    def of(curve: Curve, grid: Grid, plain: Samples) -> "Search":
-        return Search(curve, grid, frozen(curve.weighted(plain)), curve.space.rounding(plain.rows))
+    def of(curve: Curve, zeros: Zeros | None, grid: Grid, plain: Samples | None = None) -> "Search":
+        """`plain` is the curve's on the grid, if it is known."""
+        plain = frozen(curve.plain(grid.t)) if plain is None else plain
+        curve = dataclasses.replace(curve, limits=frozen(curve.through(zeros).limits))
+        on_grid = curve.weighted(plain)
+        size = abs(weigh(on_grid.values, on_grid.weights)).max()
+        return Search(curve, grid, on_grid, curve.space.rounding(plain.rows), size)
 
     @property
     def count(self) -> int:
@@ -76,28 +82,28 @@ class Search:
     def sample(self, t: Array) -> Samples:
         return frozen(self.curve.sample(t))
 
+    def allowance(self, x: Array, samples: Samples) -> Array:
+        """The gap that rounding alone can leave, as far as these samples show it."""
+        terms = weigh(matmul(self.rounding(samples.rows), abs(x)), samples.weights)
+        return ROUNDING_ALLOWANCE * epsilon(x) * (terms.max() + self.size)
+
     def measure(self, x: Array, held: Samples, level: Array | None = None) -> Measured:
         """`held` is where the fit is held. `level` is as for `find_peaks`."""
-        xp, limits = namespace(x), self.curve.limits
-        size = abs(weigh(self.on_grid.values, self.on_grid.weights)).max()
-
-        def allowance_on(samples: Samples) -> Array:
-            terms = weigh(matmul(self.rounding(samples.rows), abs(x)), samples.weights)
-            return ROUNDING_ALLOWANCE * epsilon(x) * (terms.max() + size)
 
         def error_at(t: Array) -> Array:
             return error_of(x, self.sample(t))
 
-        allowance, errors = allowance_on(held), error_of(x, self.on_grid)
-        slack = SHARE_OF_ALLOWANCE * allowance
+        xp, limits, allowance = namespace(x), self.curve.limits, self.allowance(x, held)
+        errors, slack = error_of(x, self.on_grid), SHARE_OF_ALLOWANCE * allowance
         peaks = find_peaks(error_at, self.grid, errors, self.count, slack, level)
-        at_peaks, doubt = self.sample(peaks.t), xp.zeros_like(size)
-        if limits is not None:
-            weights = self.curve.target._replace(relative=False).sample(limits.zeros.t).weights
-            doubt = frozen(weigh(limits.doubt(x), weights).max())
-        allowance = xp.maximum(allowance, allowance_on(at_peaks)) + doubt
         beta = xp.maximum(peaks.largest, abs(error_of(x, held)).max())
-        return Measured(beta, at_peaks, peaks.passed_over, allowance, doubt, size)
+        at_peaks, doubt = self.sample(peaks.t), xp.zeros_like(beta)
+        if limits is not None:
+            weights = frozen(self.curve.plain(limits.zeros.t).weights)
+            bias = weigh(limits.zeros.bias, weights).max()
+            beta, doubt = beta + bias, bias + weigh(limits.doubt(x), weights).max()
+        allowance = xp.maximum(allowance, self.allowance(x, at_peaks)) + doubt
+        return Measured(beta, at_peaks, peaks.passed_over, allowance, doubt)
 
 
 def error_of(x: Array, samples: Samples) -> Array:

@@ -57,6 +57,12 @@ def grid_of(*parts: Array) -> Grid:
     return Grid(namespace(parts[0]).concatenate(parts), before.clip(0), after)
 
 
+def ends_of(t: Array, intervals: Array) -> Array:
+    """The start and the end of each point's interval, along a new first axis."""
+    ends = namespace(t).asarray(intervals).T
+    return ends[:, (t[..., None] >= ends[0, 1:]).sum(-1)]
+
+
 def changes_sign(grid: Grid, samples: Samples) -> Array:
     """Whether f has a zero after each point, where a relative error has no value."""
     xp = namespace(samples.values)

@@ -8,19 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE, safe_bound, status_of
-from jaxlinf.families.curve import Measured, Search
+from jaxlinf.families.curve import Measured, Search, error_of
 from jaxlinf.families.on_samples import Fitter
 from jaxlinf.families.target import Samples
 from jaxlinf.numerics.arrays import namespace, on_host
-from jaxlinf.numerics.control import loop, select
+from jaxlinf.numerics.control import loop, possibly, select
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status, first_that_holds, limit_or_stall
 from jaxlinf.routes.options import Options
 
 DEFAULT_ROUNDS = 50
 
-# The rounds whose peaks stay among the points. More than one matter where x is nearly free.
-ROUNDS_KEPT = 3
+# Earlier peaks stay among the points while there is room, which matters where x is nearly free.
+# The room is this many times that of one search.
+SEARCHES_KEPT = 3
 
 # The rounds have stalled after this many in a row that do not narrow the gap.
 PATIENCE = 8
@@ -41,7 +42,7 @@ class _Round(NamedTuple):
 
 
 def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
-    grid, count = search.on_grid, search.count
+    grid, room = search.on_grid, SEARCHES_KEPT * search.count
     xp, tol, max_iter = namespace(grid.t), options.final_tol(grid.t), options.limit(DEFAULT_ROUNDS)
 
     @((lambda function: function) if on_host(grid.t) else jax.jit)
@@ -52,10 +53,14 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
 
     def one_round(old: _Round) -> _Round:
         ((fit, _), held), rounds = fit_with(old.added, old.x), old.rounds + 1
+        if possibly(old.idle > 0):
+            # Where x is free, each vertex overshoots between the points somewhere. A mean does not.
+            mean = (fit.x + old.best.solution.x) / 2
+            fit = dataclasses.replace(fit, x=select(old.idle % 2 == 1, mean, fit.x))
         # Only a long basis is worth the saving of a search that ends early.
         measured = search.measure(fit.x, held, fit.beta if fitter.alternates else None)
         ending = limit_or_stall(rounds >= max_iter)
-        new = Best(_on_interval(fit, measured, tol, ending), measured.allowance)
+        new = Best(_on_interval(fit, measured, search.size, tol, ending), measured.allowance)
         latest, earlier = new.solution, select(old.rounds == 0, new, old.best).solution
         kept = xp.where(
             latest.success == earlier.success, earlier.gap <= latest.gap, earlier.success
@@ -68,13 +73,15 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
         going = fit.success & xp.isfinite(latest.beta) & ~polished
         going &= (idle < PATIENCE) & (rounds < max_iter)
 
-        recent = old.added.at(slice(-(ROUNDS_KEPT - 1) * count, None))
+        # Only a peak above the level can change the next fit.
+        is_new = abs(error_of(fit.x, measured.peaks)) > fit.lower_bound
+        places = xp.argsort(xp.concatenate([~is_new, np.zeros(room, bool)]), stable=True)[:room]
+        recent = _joined(measured.peaks, old.added.at(slice(-room, None))).at(places)
         best = dataclasses.replace(best, status=status, iterations=rounds)
-        added = _joined(held, recent, measured.peaks)
-        return _Round(added, fit.x, Best(best, allowance), rounds, idle, going)
+        return _Round(_joined(held, recent), fit.x, Best(best, allowance), rounds, idle, going)
 
-    x, zero = fitter.start(grid), xp.int32(0)
-    added = grid.at(np.full(len(x) + 1 + ROUNDS_KEPT * count, -1))
+    x, zero = fitter.start(), xp.int32(0)
+    added = grid.at(np.full(len(x) + 1 + room, -1))
     blank: Any = None
     if not on_host(x):  # A compiled loop needs the shapes of a result before it has one.
         blank = jax.tree.map(xp.zeros_like, jax.eval_shape(fit_with, added, x)[0])
@@ -85,13 +92,15 @@ def _joined(*parts: Samples) -> Samples:
     return Samples(*map(namespace(parts[0].t).concatenate, zip(*parts, strict=True)))
 
 
-def _on_interval(fit: Solution, measured: Measured, tol: Array, ending: Array) -> Solution:
+def _on_interval(
+    fit: Solution, measured: Measured, size: Array, tol: Array, ending: Array
+) -> Solution:
     """Judge a fit on the whole interval, where its lower bound holds too."""
     xp, allowance = namespace(fit.x), measured.allowance
     beta = xp.maximum(fit.beta, measured.beta)
     closed = beta - fit.lower_bound <= tol * beta + allowance
     closed &= measured.passed_over <= (1 + tol) * beta + 2 * allowance
-    status = status_of(closed, beta, measured.size, allowance, tol, ending)
+    status = status_of(closed, beta, size, allowance, tol, ending)
     is_noise = (status <= int(Status.SOLVED_TO_ROUNDING)) & (fit.lower_bound <= allowance)
     status = first_that_holds(
         (~fit.success, fit.status),
@@ -99,6 +108,8 @@ def _on_interval(fit: Solution, measured: Measured, tol: Array, ending: Array) -
         (is_noise, Status.BELOW_ROUNDING),
         otherwise=status,
     )
-    bound = safe_bound(fit.lower_bound, beta, ROUNDING_ALLOWANCE * measured.doubt, tol)
+    # Beside a zero of f the rows are a model's, and the fit's own bound knows nothing of its error.
+    safe = safe_bound(fit.lower_bound, beta, allowance + ROUNDING_ALLOWANCE * measured.doubt, tol)
+    bound = xp.where(measured.doubt > 0, xp.where(is_noise, 0, safe), fit.lower_bound)
     x, beta, bound = (xp.where(beta < np.inf, v, np.nan) for v in (fit.x, beta, bound))
     return dataclasses.replace(fit, x=x, beta=beta, lower_bound=bound, status=status)

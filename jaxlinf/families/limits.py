@@ -1,13 +1,13 @@
 """A relative error beside the zeros of f, and the conditions that keep it finite."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxlinf.designs.recurrence import table
 from jaxlinf.families.target import Samples
-from jaxlinf.families.zeros import HIGHEST_ORDER, Zeros, model_of, products
+from jaxlinf.families.zeros import HIGHEST_ORDER, Sampler, Zeros, model_of, products
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import scan
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
 
     def divided_out(self, samples: Samples) -> Samples:
         """Beside a zero, f and the basis over |s|ᵏ, in place of their values."""
-        (z, reach, order), xp = self.zeros, namespace(self.at_nodes)
+        (z, reach, order, _), xp = self.zeros, namespace(self.at_nodes)
         series, f = products(self._map("series"), self.at_nodes), self.at_nodes[..., :1]
         nearest = xp.where(order > 0, abs(samples.t[:, None] - z), np.inf).argmin(1)
         s = ratio(samples.t - z[nearest], reach[nearest])
@@ -81,7 +81,7 @@ class Limits(NamedTuple):
         return scan(eliminate, identity, finite_part(xp.stack([matrix, noise], 1)))
 
 
-def limits_at(zeros: Zeros, sample: Any) -> Limits:
+def limits_at(zeros: Zeros, sample: Sampler) -> Limits:
     xp, nodes = namespace(zeros.t), zeros.nodes()
     samples = sample(xp.concatenate([zeros.t[:, None], nodes], 1).ravel())
     both = xp.concatenate([samples.values[:, None], samples.rows], 1)

@@ -81,7 +81,7 @@ def space_of_powers(powers: tuple[int, ...], intervals: Array) -> Powers:
     xp, order, m = namespace(intervals), np.argsort(powers), len(powers)
     raised = np.sort(powers) - min(powers)
     step = math.gcd(*raised) or 1
-    u = xp.concatenate([intervals.ravel(), xp.clip(0, *intervals.T)]) ** step
+    u = xp.concatenate([intervals.ravel(), xp.clip(0 * intervals[:, 0], *intervals.T)]) ** step
     in_u = Chebyshev(int(raised[-1]) // step + 1, xp.stack([u.min(), u.max()]))
     table = xp.concatenate([_series_of_powers(in_u)[raised // step].T, np.eye(m, dtype=u.dtype)])
 

@@ -5,17 +5,20 @@ A polynomial q is fitted to its values for s in (0, 1], which are far enough fro
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxlinf.families.grid import Grid
+from jaxlinf.families.grid import Grid, ends_of
 from jaxlinf.families.peaks import find_peaks
 from jaxlinf.families.target import Samples, between
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.control import possibly
+
+Sampler = Callable[[Array], Samples]
 
 HIGHEST_ORDER = 4
 
@@ -29,11 +32,15 @@ HALVINGS = np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 22, 40, 100])
 # An f that changes by its own size within this many floats is 0, as cos is at π/2.
 NEAREST_FLOATS = 4
 
+# Two models disagree if they differ by the longer one's doubt plus this many times the shorter's.
+SHORTER_MARGIN = 16
+
 
 class Zeros(NamedTuple):
     t: Array
     reach: Array  # Negative where the nodes lie to the left.
     order: Array  # 0 in the spare places.
+    bias: Array  # By what share the model is known to miss f's own limit.
 
     def nodes(self) -> Array:
         return self.t[..., None] + self.reach[..., None] * model_of(self.t.dtype).nodes
@@ -66,7 +73,9 @@ def model_of(dtype: np.dtype) -> Model:
     return Model(*(part.astype(dtype) for part in parts))
 
 
-def find_zeros(sample: Any, grid: Grid, on_grid: Samples, intervals: Array, count: int) -> Zeros:
+def find_zeros(
+    sample: Sampler, grid: Grid, on_grid: Samples, intervals: Array, count: int
+) -> Zeros | None:
     """Up to `count` of them. `sample` gives f, the weight and the basis, and `on_grid` is its own."""
     xp, eps = namespace(on_grid.values), epsilon(grid.t)
 
@@ -75,53 +84,71 @@ def find_zeros(sample: Any, grid: Grid, on_grid: Samples, intervals: Array, coun
 
     lows = find_peaks(lambda t: smallness(sample(t)), grid, smallness(on_grid), count, 0.0)
     z = lows.t
-    start, end = intervals[(z[:, None] >= intervals[1:, 0]).sum(1)].T
+    start, end = ends_of(z, intervals)
     steps = xp.stack([NEAREST_FLOATS * eps * abs(z), eps**0.5 * (end - start)])
     around = xp.clip(z + xp.concatenate([0 * steps[:1], steps, -steps]), start, end)
     values = sample(around.ravel()).values.reshape(around.shape)
     is_zero = abs(values[0]) <= abs(values[1::2] - values[0]).max(0)
     is_zero = lows.is_peak & (is_zero | (xp.sign(values[2]) * xp.sign(values[4]) < 0))
 
+    if not possibly(is_zero.any()):
+        return None
+
+    if on_host(z):
+        z, start, end, is_zero = (part[is_zero] for part in (z, start, end, is_zero))
+    apart = xp.where(is_zero, z - z[:, None], np.nan) / 2
+    right = xp.minimum(end - z, xp.where(apart > 0, apart, np.inf).min(1))
+    left = xp.maximum(start - z, xp.where(apart < 0, apart, -np.inf).max(1))
+    zeros = _modelled(sample, on_grid, z, xp.where(right >= -left, right, left))
     # The spare places lie where nothing is likely to be singular.
-    spare = between(start, end, 5**0.5 / 2 - 0.5)
-    order, reach = xp.zeros(count, np.int32), 0 * z
-    if possibly(is_zero.any()):
-        apart = xp.where(is_zero, z - z[:, None], np.nan) / 2
-        right = xp.minimum(end - z, xp.where(apart > 0, apart, np.inf).min(1))
-        left = xp.maximum(start - z, xp.where(apart < 0, apart, -np.inf).max(1))
-        kept = is_zero if on_host(z) else slice(None)
-        z, spare, is_zero, room = (
-            part[kept] for part in (z, spare, is_zero, xp.where(right >= -left, right, left))
-        )
-        order, reach = _best_model(sample, on_grid, z, room)
-        order = xp.where(is_zero, order, 0)
-    return Zeros(xp.where(order > 0, z, spare), xp.where(order > 0, reach, 0), order)
+    spare = between(start, end, 5**0.5 / 2 - 0.5), 0, 0, 0
+    is_zero &= zeros.order > 0
+    return Zeros(*(xp.where(is_zero, *parts) for parts in zip(zeros, spare, strict=True)))
 
 
-def _best_model(sample: Any, on_grid: Samples, z: Array, room: Array) -> tuple[Array, Array]:
-    """The order and the reach that leave the least doubt in the limit. Order 0 if none fits f."""
-    xp, model = namespace(z), model_of(z.dtype)
+def _modelled(sample: Sampler, on_grid: Samples, z: Array, room: Array) -> Zeros:
+    """The order that suits f, and the reach that leaves the least doubt in the limit."""
+    xp, model, eps, each = namespace(z), model_of(z.dtype), epsilon(z), np.arange(len(z))
     reach = room[:, None] * (0.5**HALVINGS).astype(z.dtype)
-    nodes = Zeros(z[:, None], reach, z).nodes()
-    samples = sample(nodes.ravel())
-    # Each function of the basis counts as if it made up the whole of f.
-    size = abs(finite_part(on_grid.values)).max()
-    rows = ratio(samples.rows, abs(finite_part(on_grid.rows)).max(0)) * size
-    both = xp.concatenate([samples.values[:, None], rows], 1).reshape(*nodes.shape, -1)
-    smooth, limits = abs(products(model.misfit[0], both)), []
-    own, joint = [], []
-    for misfit, limit in zip(model.misfit[1:], model.limit[1:], strict=True):
-        doubt = products(abs(limit), abs(products(misfit, both)))
-        of_basis = xp.minimum(doubt, products(abs(limit), smooth))[..., 1:].max(-1)
-        limits.append(abs(products(both[..., 0], limit)))
-        own.append(doubt[..., 0])
-        joint.append(doubt[..., 0] + of_basis)
-    divisor = xp.concatenate(limits, 1)
-    fits = xp.concatenate(own, 1) < epsilon(z) ** (1 / 3) * divisor
-    doubts = xp.concatenate(joint, 1) / divisor
-    place = xp.where(fits & (doubts < np.inf), doubts, np.inf).argmin(1)
-    order = xp.where(fits.any(1), 1 + place // len(HALVINGS), 0).astype(np.int32)
-    return order, reach[np.arange(len(z)), place % len(HALVINGS)]
+    samples = sample((z[:, None, None] + reach[..., None] * model.nodes).ravel())
+    both = xp.column_stack([samples.values, samples.rows * _rough_x(on_grid)])
+    both = both.reshape(*reach.shape, len(model.nodes), -1)
+
+    def doubt(order: Any, misfit: Any, values: Array) -> Array:
+        limit = xp.asarray(model.limit)[order][..., None, None, :]
+        errors = products(xp.asarray(model.misfit)[misfit][..., None, :, :], values)
+        return (
+            products(abs(limit), abs(errors))[..., 0, :] / abs(products(limit, values))[..., 0, :1]
+        )
+
+    orders = np.arange(1, HIGHEST_ORDER + 1)[:, None]
+    of_f = doubt(orders, orders, both[..., :1])[..., 0]
+    of_f = xp.where(of_f < eps ** (1 / 3), of_f, np.inf)
+    order = 1 + of_f.min(2).argmin(0).astype(np.int32)
+    of_f = of_f[order - 1, each]
+    # A function of the basis may vanish as f does, or be smooth and cancel against others.
+    of_basis = xp.minimum(doubt(order, order, both), doubt(order, 0, both))[..., 1:].sum(2)
+
+    # Where f is not smooth, a model errs by more than its misfit shows. A shorter one reveals it.
+    limits = (xp.asarray(model.limit)[order, None] * both[..., 0]).sum(2)
+    logs = xp.log(abs(limits)) + order[:, None].astype(z.dtype) * (np.log(2) * HALVINGS).astype(
+        z.dtype
+    )
+    excused = of_f[..., None] + SHORTER_MARGIN * of_f[:, None] + eps ** (2 / 3)
+    bias = xp.fmax(abs(logs[..., None] - logs[:, None]) - excused, 0)
+    bias = xp.where(HALVINGS[:, None] < HALVINGS, bias, 0).max(2)
+
+    doubts = xp.fmin(of_f + of_basis + bias, np.inf)
+    best = each, doubts.argmin(1)
+    return Zeros(z, reach[best], xp.where(doubts[best] < eps ** (1 / 6), order, 0), bias[best])
+
+
+def _rough_x(on_grid: Samples) -> Array:
+    """How much of each function f holds, as if they were orthogonal."""
+    rows = finite_part(on_grid.rows)
+    size = abs(rows).max(0)
+    rows = ratio(rows, size)
+    return ratio(matmul(finite_part(on_grid.values), rows), (rows**2).sum(0) * size)
 
 
 def products(left: Array, right: Array) -> Array:
