@@ -56,7 +56,7 @@ def approximate(
         f: Takes a flat array of points, or one number. A JAX function also works under `jit` and
             `vmap`, and the result has first derivatives in what it closes over.
         interval: (start, end), or a list of such pairs that do not overlap. For a rational
-            function, one pair, of which one end may be infinite.
+            function, one end may be infinite.
         degree: A Python integer for a polynomial, or (p, q) for a rational function.
         powers: The powers of t to use. `x` holds their coefficients, in this order.
         basis: A function from n points to an (n, m) matrix. Then p(t) is `basis(t) @ x`.
@@ -64,10 +64,11 @@ def approximate(
         round_to: With `powers` or `basis`, a floating type that is to hold each entry of `x`
             exactly. Not under `jit`.
         constraints: Limits on p's values or derivatives at given points. Not for a rational p.
-        relative: Divide the error by |f|. Where f has a zero, a linear p vanishes too.
+        relative: Divide the error by |f|. Where f has a zero, p vanishes too.
         weight: A nonnegative function, of the same kind as f.
         tol: The relative gap that counts as solved, as in `fit`.
-        max_iter: A limit on the rounds of fitting and searching, 1 or more. By default 50.
+        max_iter: A limit on the rounds of fitting and searching, 1 or more. By default 50, or
+            70 + 10·max(p, q) for a rational function.
         samples: The points of the grid on which the search starts.
 
     Returns:

@@ -26,7 +26,7 @@ def with_derivatives(
     solution, space = found.solution, curve.space
     assert solution.points is not None
     constraints = jax.tree.map(jnp.asarray, constraints)
-    curve = curve.through(found.zeros and _moving(found.zeros, curve))
+    curve = curve.through(found.zeros and moving_zeros(found.zeros, curve))
 
     def conditions(x: Array) -> Array:
         parts = [x[:0]]
@@ -58,7 +58,7 @@ def with_derivatives(
     return dataclasses.replace(solution, x=x, beta=beta, lower_bound=bound, polynomial=polynomial)
 
 
-def _moving(zeros: Zeros, curve: Curve) -> Zeros:
+def moving_zeros(zeros: Zeros, curve: Curve) -> Zeros:
     """A zero of order k moves so that f's coefficient of sᵏ⁻¹ stays 0."""
     nodes, limit = zeros.nodes(), jnp.asarray(model_of(zeros.t.dtype).limit)
     values = curve.target.f(nodes.ravel()).reshape(nodes.shape)

@@ -10,7 +10,7 @@ from jaxlinf.families.target import Samples
 from jaxlinf.families.zeros import HIGHEST_ORDER, Sampler, Zeros, model_of, products
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
 from jaxlinf.numerics.arrays import namespace
-from jaxlinf.numerics.control import scan
+from jaxlinf.numerics.control import possibly, scan
 
 # In units of its own rounding: less is no departure of f from the model, and no condition on x.
 SIGNIFICANT = 32
@@ -34,6 +34,8 @@ class Limits(NamedTuple):
         s = ratio(samples.t - z[nearest], reach[nearest])
         # Further out, dividing the values themselves magnifies their rounding no more than q does.
         is_near = (order[nearest] > 0) & (abs(s) * series.shape[1] ** 2 < 1)
+        if not possibly(is_near.any()):
+            return samples
         s, powers = xp.where(is_near, s, 0), order[nearest].astype(s.dtype)
         chebyshev = table("chebyshev", 2 * s - 1, series.shape[1])
         both = products(chebyshev[:, None], series[nearest])[:, 0]

@@ -49,7 +49,7 @@ def best_linear(
     """`plain` is the curve's on the grid. The arrays are all NumPy's, or all JAX's."""
     space, zeros, span, conditions = curve.space, None, None, None
     if curve.target.relative:
-        zeros, plain = _zeros_of(curve, grid, plain, intervals)
+        zeros, plain = zeros_of(curve, grid, plain, intervals)
     search = Search.of(curve, zeros, grid, plain)
     if search.curve.limits is not None:
         span, conditions = search.curve.limits.vanishing(abs(finite_part(plain.rows)).max(0))
@@ -78,7 +78,7 @@ def best_linear(
     return Found(solution, best.solution.x, zeros, conditions)
 
 
-def _zeros_of(
+def zeros_of(
     curve: Curve, grid: Grid, plain: Samples, intervals: Array
 ) -> tuple[Zeros | None, Samples]:
     """The zeros of f, and the samples with NaN if it changes sign anywhere else."""

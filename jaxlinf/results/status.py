@@ -58,7 +58,7 @@ MESSAGES = {
         "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
         "weight 0. In a batch, an empty series has this status too. With approximate, f, the "
         "weight and the basis must be finite on the whole interval. A relative error allows f "
-        "only zeros of order 1 to 4, and none with a rational function: divide others out."
+        "only zeros of order 1 to 4: divide others out."
     ),
     Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
     Status.STOPPED_BY_PAPER_RULE: (
