@@ -12,6 +12,7 @@ from jaxlinf.families.grid import samples_for
 from jaxlinf.families.rational.half_line import grid_to_horizon
 from jaxlinf.families.rational.on_data import best_on_data
 from jaxlinf.families.rational.on_intervals import best_on_intervals
+from jaxlinf.families.rational.through_zeros import inflated
 from jaxlinf.families.target import Target, frozen
 from jaxlinf.inputs.options import read_count, read_options
 from jaxlinf.inputs.rational import read_data, read_degrees, read_range
@@ -77,6 +78,9 @@ def approximate_rational(
     m = sum(limits) + 1
     count = samples_for(m) if samples is None else read_count(samples, "samples", m + 2)
     grid = grid_to_horizon(target.weight, frozen(intervals), count)
-    *arrays, options = frozen((grid, target.sample(grid.t), intervals, options))
-    solution = best_on_intervals(target, *arrays, limits, options)
-    return moving_with_target(solution, target, intervals) if is_traced(solution) else solution
+    plain = target._replace(relative=False).sample(grid.t)
+    *arrays, options = frozen((grid, plain, intervals, options))
+    solution, zeros = best_on_intervals(target, *arrays, limits, options)
+    if is_traced(solution):
+        return moving_with_target(solution, zeros, target, intervals)
+    return solution if zeros is None else inflated(solution, zeros)

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.derivatives.linear_on_interval import moving_zeros
 from jaxlinf.derivatives.on_interval import implied_change, moving_as, optimum_change
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.quotient import Quotient
+from jaxlinf.families.rational.through_zeros import bare_curve, deflated, inflated
 from jaxlinf.families.target import Samples, Target
+from jaxlinf.families.zeros import Zeros
 from jaxlinf.numerics.arithmetic import finite_part
 from jaxlinf.results.rational import powers_of_t
 from jaxlinf.results.solution import Solution
@@ -34,9 +37,14 @@ def moving_with_data(solution: Solution, data: Samples) -> Solution:
     return _moving(solution, quotient_at(d_x).coef, jnp.where(exact, 0, d_beta))
 
 
-def moving_with_target(solution: Solution, target: Target, intervals: Array) -> Solution:
+def moving_with_target(
+    solution: Solution, zeros: Zeros | None, target: Target, intervals: Array
+) -> Solution:
     """The same values, differentiable in the ends and in what f and the weight close over."""
     assert solution.points is not None
+    if zeros is not None:
+        zeros = moving_zeros(zeros, bare_curve(target, 0))
+        target = deflated(target, zeros)[0]
     x, quotient_at = _unknowns(solution)
     d_x, d_beta = optimum_change(
         lambda x, t: target.sample(t).error(quotient_at(x)(t)),
@@ -48,7 +56,8 @@ def moving_with_target(solution: Solution, target: Target, intervals: Array) -> 
         intervals,
         solution.status == Status.BELOW_ROUNDING,
     )
-    return _moving(solution, quotient_at(d_x).coef, d_beta)
+    solution = _moving(solution, quotient_at(d_x).coef, d_beta)
+    return solution if zeros is None else inflated(solution, zeros)
 
 
 def _unknowns(solution: Solution) -> tuple[Array, Callable[[Array], Quotient]]:

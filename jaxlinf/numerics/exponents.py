@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlinf.numerics.arrays import namespace
 
-# By the bytes of a float: the integer that is as wide, the mantissa's bits, and the exponent's bias.
+# By the bytes of a float: the integer that is as wide, the mantissa's bits, the exponent's bias.
 _LAYOUT = {4: (np.int32, 23, 127), 8: (np.int64, 52, 1023)}
 
 

@@ -114,7 +114,7 @@ def powers_of_t(rational: Rational) -> tuple[Array, Array]:
 def _roots(rational: Rational, column: int) -> Array:
     xp, (quotient, known) = namespace(rational.coef), _quotient(rational)
     size, degree = rational.degrees[column], quotient.degrees()[column][..., None]
-    active = (np.arange(size) < degree) & known
+    active = (xp.arange(size) < degree) & known
     roots = roots_of(xp.stack(quotient, 1)[: size + 1, :, column], active)
     return roots[active] if xp is np and roots.ndim == 1 and known.all() else roots
 

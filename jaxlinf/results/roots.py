@@ -24,7 +24,7 @@ class _Guesses(NamedTuple):
 
 
 def roots_of(rows: Array, active: Array) -> Array:
-    """The rows hold a node, a scale and a coefficient, (k, 3, ...). NaN in the places not active."""
+    """Each row has a node, a scale and a coefficient, (k, 3, ...). NaN where not active."""
     xp, eps = namespace(rows), np.finfo(rows.dtype).eps
     still = rows if on_host(rows) else lax.stop_gradient(rows)
     others = active[..., None, :] & ~np.eye(active.shape[-1], dtype=bool)

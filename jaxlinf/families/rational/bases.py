@@ -36,7 +36,7 @@ class Bases(NamedTuple):
     below: Basis
 
     def moved(self, step: Array) -> Quotient:
-        """The quotient after this change in the coefficients of both tables, one after the other."""
+        """The quotient after this change in the coefficients of both tables, end to end."""
         xp, (above, below), split = namespace(step), self, len(self.above.coef)
         numerator = (above.coef + step[:split]) * two_to(below.exponent - above.exponent)
         size = max(split, len(below.coef))
@@ -88,7 +88,7 @@ def leja_basis(
         return new, xp.concatenate([column, xp.stack([t[place], coef, top.astype(t.dtype)])])
 
     # The host need not go on above the degree.
-    count = max(min(limit, degree), 0) + 1 if on_host(t) else limit + 1
+    count = max(int(degree), 0) + 1 if on_host(t) else limit + 1
     rows = scan(add_node, (weight, values), xp.arange(count))[1]
     rows = xp.concatenate([rows, xp.zeros((limit + 1 - count, len(t) + 3), t.dtype)])
     (nodes, coef, tops), active = rows[:, -3:].T, np.arange(limit + 1) <= degree

@@ -11,6 +11,9 @@ from jaxlinf.numerics.arrays import namespace
 # The logarithms of the distances are spaced as sinh is up to this: ten times as densely at a unit.
 CROWDING = 3.0
 
+# Within this many units of the end, f must be finite and its zeros are looked for.
+NEAR_UNITS = 64
+
 # The error's limit is estimated from its values at these shares of the way to the horizon.
 TAIL = 1 / 256, 1 / 16, 1
 
@@ -21,7 +24,7 @@ def grid_to_horizon(weight: Function | None, intervals: Array, count: int) -> Gr
     An infinite one is covered from ε² to 1/ε² units from its end, so that even t^−½ has settled. A
     unit is 1, or the end's magnitude if that is larger.
     """
-    xp, eps, (end, unit) = namespace(intervals), epsilon(intervals), _end_and_unit(intervals)
+    eps, (end, unit) = epsilon(intervals), _end_and_unit(intervals)
 
     def outwards(t: Array) -> Array:
         """From an interval of one unit, whose points crowd at both ends, to the half line."""
@@ -30,16 +33,21 @@ def grid_to_horizon(weight: Function | None, intervals: Array, count: int) -> Gr
         power = xp.sinh(CROWDING * angle) / float(np.sinh(CROWDING))
         return xp.where(share > 0, end + unit * eps ** (-2 * power), t)
 
-    finite = xp.where(xp.isinf(intervals), end + unit, intervals)
-    grid = first_grid(weight and (lambda t: weight(outwards(t))), finite, count)
+    grid = first_grid(weight and (lambda t: weight(outwards(t))), near_part(intervals, 1), count)
     return grid._replace(t=namespace(grid.t).sort(outwards(grid.t)))
 
 
+def near_part(intervals: Array, units: float = NEAR_UNITS) -> Array:
+    """The intervals, with an infinite one cut off."""
+    xp, (end, unit) = namespace(intervals), _end_and_unit(intervals)
+    return xp.where(xp.isinf(intervals), end + units * unit, intervals)
+
+
 def before_overflow(samples: Samples, intervals: Array) -> Samples:
-    """The horizon moves in, as far as 1/ε units, from where a formula such as t¹⁰·e⁻ᵗ gives NaN."""
+    """The horizon moves in from where a formula such as t¹⁰·e⁻ᵗ gives NaN."""
     xp, (end, unit), t = namespace(samples.t), _end_and_unit(intervals), samples.t
     distance = (t - end) * ratio(1, unit)
-    lost = (distance * epsilon(t) > 1) & ~xp.isfinite(samples.error(0 * t))
+    lost = (distance > NEAR_UNITS) & xp.isnan(samples.error(0 * t))
     kept = distance < xp.where(lost, distance, np.inf).min()
     return samples.at(xp.clip(np.arange(len(t)), kept.argmax(), len(t) - 1 - kept[::-1].argmax()))
 

@@ -41,6 +41,7 @@ class Task(NamedTuple):
     domain: Array  # Where there must be no pole.
     floor: Array  # A lower bound that is known beforehand.
     degrees: Array  # The highest that are of use. The arrays' sizes follow the static `limits`.
+    doubt: Any = 0  # By how much the errors may be off, beyond their rounding.
 
 
 class Iterate(NamedTuple):
@@ -73,6 +74,7 @@ def judged(
     xp, (t, values, weights, _), eps = namespace(knots), samples, epsilon(knots)
     counts = weights != 0
     fitted, terms = quotient.with_terms(xp.concatenate([t, knots]))
+    fitted = xp.where((weights < 0).any(), np.nan, fitted)
     errors, heights = samples.error(fitted[: len(t)]), abs(samples.error(0 * t))
     rounding = eps * (heights + xp.where(counts, weights * terms[: len(t)], 0))
     usual = xp.minimum(rounding.max(), MOST_ROUNDING * eps * heights.max())
@@ -95,6 +97,6 @@ def judged(
         levels=levels,
         bound=levels[points_needed(quotient, task.degrees)],
         size=heights.max(),
-        allowance=ROUNDING_ALLOWANCE * usual,
+        allowance=ROUNDING_ALLOWANCE * usual + task.doubt,
         is_tame=~is_rough & ~(outside & (first <= knots) & (knots <= last)).any(),
     )

@@ -23,7 +23,7 @@ LARGEST_REPAIR = 0.1
 def levelled(reference: Samples, degrees: Array, limits: tuple[int, int]) -> Quotient:
     """The reference ascends, and its first p + q + 2 points count. The result may have poles."""
     xp, (t, values, weights, _) = namespace(reference.t), reference
-    places = np.arange(len(t))
+    places = xp.arange(len(t))
     active = places < degrees.sum() + 2
     signs = xp.where(active, 1 - 2 * (places % 2), 0).astype(t.dtype)
 

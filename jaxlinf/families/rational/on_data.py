@@ -40,8 +40,7 @@ def best_on_data(
     `rounded` marks the rows whose integers the dtype could not hold.
     """
     xp, n, counts = namespace(data.t), len(data.t), data.weights != 0
-    negative = (data.weights < 0).any()
-    known = (xp.isfinite(xp.stack(data[:3])) | ~counts).all() & ~xp.isnan(domain).any() & ~negative
+    known = (xp.isfinite(xp.stack(data[:3])) | ~counts).all() & ~xp.isnan(domain).any()
     counts &= known
     # The rows without weight go last, as further readings at the last t.
     order = xp.argsort(xp.where(counts, data.t, np.inf), stable=True).astype(np.int32)
@@ -76,9 +75,7 @@ def best_on_data(
     is_rounded = [
         (solution.success & (rows & counts).any(), Status.ROUNDED_INPUT) for rows in rounded
     ]
-    status = first_that_holds(
-        (negative, Status.NEGATIVE_WEIGHT), *is_rounded, otherwise=solution.status
-    )
+    status = first_that_holds(*is_rounded, otherwise=solution.status)
     return dataclasses.replace(
         solution,
         dual=scattered(dual, order, n),

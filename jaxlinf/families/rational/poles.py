@@ -19,7 +19,7 @@ from jaxlinf.numerics.exponents import two_to
 # The cells between two neighbours in a reference, or among the nodes. Both crowd near poles.
 PARTS = 8
 
-# In units of ε: the rounding of each step of Horner's rule, and a pole's least distance from an end.
+# In units of ε: the rounding of a step of Horner's rule, and the least gap from a pole to an end.
 MARGIN = 4
 
 
@@ -54,9 +54,9 @@ def has_no_pole(quotient: Quotient, knots: Array, domain: Array) -> Array:
         return times(old[0], factor) + coef * one, times(old[1], abs(factor)) + abs(coef) * one, one
 
     # Each form has a row for each of Bernstein's functions, and a column for each cell.
-    places = np.arange(max(degree, 0) + 1 if on_host(knots) else len(quotient.coef))[:, None]
+    places = np.arange(max(int(degree), 0) + 1 if on_host(knots) else len(quotient.coef))[:, None]
     one, leading = xp.zeros_like(t[1:]) + (places == 0), quotient.coef[degree, 1]
-    first = leading * one, abs(leading) * one, one
+    first: tuple[Array, ...] = leading * one, abs(leading) * one, one
     form, terms, _ = repeat(xp.maximum(degree, 0), descend, first, like=knots)
     positive = (form > MARGIN * eps * degree * terms) | (places > degree)
     return positive.all() & (degree >= 0) & xp.isfinite(quotient.coef).all()

@@ -27,7 +27,7 @@ WORTH_A_SPIKE = 2
 
 
 def solve_rational(task: Task, limits: tuple[int, int], options: Options) -> Solution:
-    """The result has no derivatives. Where `task.floor` is the bound, the caller supplies its dual."""
+    """It has no derivatives. Where `task.floor` is the bound, the caller supplies its dual."""
     xp, tol = namespace(task.fixed), options.final_tol(task.fixed)
     max_iter = options.limit(STAGE_ROUNDS * (max(limits) + 1) + LAST_ROUNDS)
     found = best_rational(task, limits, tol, max_iter)
@@ -44,6 +44,7 @@ def solve_rational(task: Task, limits: tuple[int, int], options: Options) -> Sol
     is_solved = status <= int(Status.SOLVED_TO_ROUNDING)
     is_noise = is_solved & (bound <= allowance)
     status = first_that_holds(
+        ((best.samples.weights < 0).any(), Status.NEGATIVE_WEIGHT),
         (~xp.isfinite(beta), Status.NON_FINITE),
         (is_solved & ~(best.unseen <= (1 + tol) * beta + 2 * allowance), Status.UNDERSAMPLED),
         (is_noise, Status.BELOW_ROUNDING),
@@ -56,12 +57,10 @@ def solve_rational(task: Task, limits: tuple[int, int], options: Options) -> Sol
     spread = xp.where(xp.diff(spread, prepend=NO_ROW) > 0, spread, NO_ROW)
     support, dual = select(bound > 0, (support, dual), (spread, 0 * dual))
 
-    nodes, scales, coef = best.quotient
+    (nodes, scales, coef), span = best.quotient, task.fixed[-1] - task.fixed[0]
     # The functions above a degree have coefficients of 0, and must not overflow in a derivative.
     unused = np.arange(len(coef))[:, None] >= best.quotient.degrees()
-    scales = xp.where(
-        unused, 1 / (task.fixed[-1] - task.fixed[0] + (task.fixed[0] == task.fixed[-1])), scales
-    )
+    scales = xp.where(unused, 1 / (span + (span == 0)), scales)
     coef, beta, bound = (xp.where(xp.isfinite(beta), v, np.nan)[()] for v in (coef, beta, bound))
     rational = Rational(coef=coef, nodes=nodes, scales=scales, domain=task.domain, degrees=limits)
     return Solution(
@@ -82,7 +81,7 @@ def _multipliers(proof: Iterate, task: Task, limits: tuple[int, int]) -> tuple[A
     """The alternating points, and the λ on them that no change of P or Q moves to first order."""
     xp, count = namespace(proof.errors), points_needed(proof.quotient, task.degrees)
     places = alternating_places(proof.errors, proof.bound, count, sum(limits) + 2)
-    reference, active = proof.samples.at(places), np.arange(len(places)) < count
+    reference, active = proof.samples.at(places), xp.arange(len(places)) < count
     mantissa, exponent = difference_weights(reference, active)
     (_, below), own = proof.quotient.parts(reference.t)
     exponent += 2 * own

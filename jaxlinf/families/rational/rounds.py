@@ -90,8 +90,10 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
                 0.5 ** stage.idle.astype(fixed.dtype),
             )
 
-        *new, usable = update_if(stage.promising, by_remez, (*best[:2], ~yes), stage.reference)
-        return update_if(~usable, by_correction, tuple(new), best)
+        new = update_if(
+            stage.promising, by_remez, (best.quotient, best.knots, ~yes), stage.reference
+        )
+        return update_if(~new[2], by_correction, new[:2], best)
 
     def one_round(old: _Round) -> _Round:
         (best, tame, proof, pattern, rounds), stage = old[:2]

@@ -26,7 +26,7 @@ class Pattern(NamedTuple):
     """The peaks of the last stage that was solved."""
 
     t: Array
-    count: Array
+    peaks: Array  # How many of t count.
     spare: Array  # 1 if there is one more than its degrees need.
 
 
@@ -41,7 +41,7 @@ def stretched(pattern: Pattern, samples: Samples, count: Array) -> Array:
     xp, t, places = namespace(samples.t), samples.t, np.arange(len(pattern.t), dtype=np.int32)
     ranks = xp.cumsum((samples.weights != 0) & (xp.diff(t, prepend=-np.inf) > 0), dtype=np.int32)
     known = ranks[xp.searchsorted(t, pattern.t, side="right") - 1]
-    along = places[:-1] * (pattern.count - 1) / (count + pattern.spare - 1)
+    along = places[:-1] * (pattern.peaks - 1) / (count + pattern.spare - 1)
     wanted = xp.round(xp.interp(along, places, xp.maximum(known, 1))).astype(np.int32)
     lowest = xp.minimum(running_max(wanted - places[:-1]), ranks[-1] - count + 1)
     wanted = lowest + xp.minimum(places[:-1], count - 1)
