@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 GPU_VENV ?= $(VENV)-gpu-plan
 
 .PHONY: demo test test-slow lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
-.PHONY: bench-gpu-plan
+.PHONY: bench-gpu-plan bench-approximation
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -29,6 +29,9 @@ bench: $(VENV)/has-peers
 
 bench-accuracy: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.accuracy
+
+bench-approximation: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks.approximation
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives
