@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
     ("page", "printed"),
     [
         ("README.md", "1.12956"),
+        ("docs/approximation.md", "1.1296e-06"),
         ("docs/api.md", "-12.5"),
         ("docs/derivatives.md", "0.75\n4\n101"),
         ("docs/recipes.md", "next reading"),

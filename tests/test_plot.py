@@ -62,3 +62,49 @@ def test_an_approximation(ax):
     np.testing.assert_allclose(lines["support"], [[0, 1 / 8], [0.5, -1 / 8], [1, 1 / 8]])
     with pytest.raises(ValueError, match="history=True"):
         plot.convergence(solution)
+
+
+def test_an_error_curve_from_f_alone_breaks_between_intervals(ax):
+    solution = jaxlinf.approximate(np.sign, [(-1, -0.2), (0.1, 1)], powers=[1, 3, 5])
+    t, errors = drawn(plot.residual(solution, np.sign, ax=ax))["residual"].T
+    (gap,) = np.flatnonzero(np.isnan(t))
+    assert (t[0], t[gap - 1], t[gap + 1], t[-1]) == (-1, -0.2, 0.1, 1)
+    expected = np.sign(t) - t[:, None] ** [1, 3, 5] @ np.asarray(solution.x)
+    np.testing.assert_allclose(errors, expected, atol=1e-14)
+
+
+def cosines(t):
+    return np.cos(np.outer(t, range(4)))
+
+
+@pytest.mark.parametrize(
+    ("f", "interval", "options", "given"),
+    [
+        (np.sin, (-1, 2), {"degree": 4, "relative": True}, {}),
+        (np.exp, (0, 1), {"degree": 3, "weight": np.sqrt}, {"weights": np.sqrt}),
+        (np.square, (0, 2), {"basis": cosines}, {"A": cosines}),
+        (np.abs, (-1, 1), {"degree": (4, 4)}, {}),
+        (lambda t: np.exp(-t), (0, np.inf), {"degree": (2, 2)}, {}),
+    ],
+)
+def test_an_error_curve_fills_its_band(ax, f, interval, options, given):
+    solution = jaxlinf.approximate(f, interval, **options).check()
+    lines = drawn(plot.residual(solution, f, ax=ax, **given))
+    np.testing.assert_allclose(np.nanmax(np.abs(lines["residual"][:, 1])), solution.beta, rtol=1e-5)
+    np.testing.assert_allclose(np.abs(lines["support"][:, 1]), solution.beta, rtol=1e-5)
+    assert len(ax.patches) == 1
+    t, values = drawn(plot.fit(solution, f, ax=Figure().subplots(), **given))["f"].T
+    np.testing.assert_allclose(values, f(t))
+
+
+def test_an_unknown_weight_gets_no_band(ax):
+    solution = jaxlinf.approximate(np.exp, (0, 1), 3, weight=lambda t: 1 + 9 * t)
+    assert not plot.residual(solution, np.exp, ax=ax).patches
+    with pytest.raises(TypeError, match="f alone"):
+        plot.residual(solution, T)
+
+
+def test_a_rational_fit_of_data(ax):
+    solution = jaxlinf.fit_rational(T, np.exp(T), (1, 1))
+    lines = drawn(plot.residual(solution, T, np.exp(T), ax=ax))
+    np.testing.assert_allclose(np.abs(lines["support"][:, 1]), [solution.beta] * 4, rtol=1e-7)

@@ -1,7 +1,7 @@
 """The equations that hold x where fewer than m + 1 peaks do, which a Haar system rules out.
 
-The fit then holds a peak by two points side by side, and they give one equation. Along the direction
-that this leaves free, x is where the gradient of the Lagrangian Σλ·error stays 0 as the peaks move.
+The fit then holds a peak by two points side by side, and they give one equation. Along the
+direction that this leaves free, the slope of the Lagrangian Σλ·error stays 0 as the peaks move.
 """
 
 from collections.abc import Callable

@@ -2,8 +2,8 @@
 
 Where the basis is a Haar system, as polynomials and cosines are, the multipliers alternate in sign.
 Then any m + 1 rows on which the error alternates, and is above the level, raise the level. That
-takes about ten factorisations, against thousands of single exchanges at m = 500. Nothing here checks
-the basis: the certificate judges the result.
+takes about ten factorisations, against thousands of single exchanges at m = 500. Nothing here
+checks the basis: the certificate judges the result.
 """
 
 from typing import NamedTuple
@@ -95,7 +95,7 @@ def _alternating(errors: Array, count: int) -> Array:
     heights = xp.where(starts[firsts] & (errors[tops] != 0), abs(errors[tops]), np.inf)
 
     def drop(old: _Swings) -> _Swings:
-        """The lowest goes with its lower neighbour, which keeps the alternation. An end goes alone."""
+        """The lowest goes with its lower neighbour, to keep alternation. An end goes alone."""
         heights, kept = old.heights, old.heights < np.inf
         rank, total = xp.cumsum(kept), kept.sum()
         at_end = kept & ((rank == 1) | (rank == total))

@@ -3,7 +3,6 @@
 import numpy as np
 from jax import Array
 
-
 from jaxlinf.families.target import Function, between
 from jaxlinf.numerics.arrays import namespace
 

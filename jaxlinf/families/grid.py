@@ -38,7 +38,8 @@ def first_grid(weight: Function | None, intervals: Array, count: int) -> Grid:
     if not is_traced(intervals):
         lengths = intervals[:, 1] / 2 - intervals[:, 0] / 2
         counts = np.maximum(count * (lengths / lengths.sum()), min(count, FEWEST_SAMPLES))
-    parts, unsure = [], np.False_
+    parts: list[Array] = []
+    unsure: Any = np.False_
     for ends, own in zip(frozen(intervals), map(int, counts), strict=True):
         t = _chebyshev_points(ends, own if weight is None else whole_cells(own))
         if weight is not None:

@@ -30,6 +30,7 @@ RIDGE = 1e-12
 
 def choices_near(x: Any, rows: Any, errors: Any, dtype: np.dtype) -> Any:
     """Vectors y of this type, as rows, with a small max |errors − rows·(y − x)|."""
+    x, rows, errors = (np.array(part, float) for part in (x, rows, errors))
     order = np.argsort(_spacing(x, dtype) * abs(rows).max(0))
     x, rows, m = x[order], rows[:, order], len(x)
     size = np.linalg.norm(rows, axis=0)
@@ -43,7 +44,7 @@ def choices_near(x: Any, rows: Any, errors: Any, dtype: np.dtype) -> Any:
     choices = np.r_[_nearest(x, dtype)[None], _search(x, errors, follow, rows @ follow, dtype)]
     for free in range(m - 1, 0, -1)[: COARSEST * (m <= MOST_REFITTED)]:
         y = choices[abs(left_by(choices)).max(1).argmin()].copy()
-        fit = solve_data(Data(Matrix(rows[:, :free]), left_by(y), None), Options())  # type: ignore[arg-type]
+        fit = solve_data(Data(Matrix(rows[:, :free]), left_by(y), None), Options())
         y[:free] += np.nan_to_num(fit.x)
         choices = np.r_[choices, _search(y, left_by(y), follow, rows @ follow, dtype)]
     return choices[:, np.argsort(order)]

@@ -49,14 +49,14 @@ class Limits(NamedTuple):
         return samples._replace(values=values, rows=rows)
 
     def doubt(self, x: Array) -> Array:
-        """How far the error of this x may be from its model, at each zero. Large unless x vanishes."""
+        """How far the error of x may be from its model at each zero. Large unless x vanishes."""
         f, limit = self.at_nodes[..., 0], self._map("limit")
         misfit = products(self._map("misfit"), (f - products(self.at_nodes[..., 1:], x))[..., None])
         doubt = ratio(abs(limit * misfit[..., 0]).sum(1), abs((limit * f).sum(1)))
         return namespace(x).where(self.zeros.order > 0, doubt, 0)
 
     def conditions(self) -> tuple[Array, Array]:
-        """The rows C for which C x = 0 makes x vanish as f does, and the rounding of their entries."""
+        """The rows C for which C x = 0 makes x vanish as f does, and their rounding."""
         xp, model, rows = (
             namespace(self.at_zero),
             model_of(self.at_zero.dtype),
@@ -70,7 +70,7 @@ class Limits(NamedTuple):
         return matrix.reshape(-1, rows.shape[-1]), noise.reshape(-1, rows.shape[-1])
 
     def vanishing(self, column_size: Array) -> tuple[Array, Array]:
-        """A matrix whose columns span those x, with zero columns, and the conditions that it took."""
+        """A square matrix whose columns span those x, and which conditions that took."""
         xp, (matrix, noise) = namespace(column_size), self.conditions()
 
         def eliminate(span: Array, both: Array) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ def find_peaks(
             (open_,) = (brackets.rise > enough).nonzero()
             new = _narrowed(_Brackets(*(part[open_] for part in brackets)), error_at, enough)
             for part, value in zip(brackets, new, strict=True):
-                part[open_] = value  # type: ignore[index]
+                part[open_] = value
         else:
             new = _narrowed(brackets, error_at, enough)
             brackets = new._replace(rise=xp.where(brackets.rise > enough, new.rise, 0))

@@ -13,9 +13,9 @@ from jaxlinf.numerics.arithmetic import ratio
 from jaxlinf.problem.constraints import Constraints, Sides
 from jaxlinf.problem.region import leeway
 from jaxlinf.results.solution import Solution
-from jaxlinf.results.status import Status
+from jaxlinf.results.status import Status, first_that_holds
 
-# The choices are compared on the support, and on this many points for each coefficient, plus 64.
+# The choices are compared on the support, and on this many points for each coefficient, and some more.
 POINTS_FOR_A_COEFFICIENT, FEWEST_POINTS = 16, 64
 
 # To miss a constraint that holds the fit counts this many times as much as the same error does.
@@ -42,10 +42,10 @@ def rounded(
     if limits is not None:
         firm = np.r_[firm, limits.conditions()[0][limits.vanishing(abs(rows).max(0))[1]]]
     firm = CONSTRAINT_WEIGHT * ratio(firm, ratio(abs(firm), abs(rows).max(0)).max(1, keepdims=True))
-    parts = x, np.r_[firm, rows], np.r_[np.zeros(len(firm)), errors]
-    choices = choices_near(*(np.array(part, float) for part in parts), dtype).astype(x.dtype)  # type: ignore[call-arg]
-    # With a zero at 0, the powers that must be absent are exactly so.
-    choices = choices[((choices == 0) | (x != 0) | ~firm.any(0) | (limits is None)).all(1)]
+    choices = choices_near(x, np.r_[firm, rows], np.r_[np.zeros(len(firm)), errors], dtype)
+    choices = choices.astype(x.dtype)
+    if limits is not None:  # The powers that a zero at 0 rules out stay exactly 0.
+        choices = choices[((choices == 0) | (x != 0) | ~firm.any(0)).all(1)]
     ranked = choices[abs(errors - (choices - x) @ rows.T).max(1).argsort()]
     allowance = search.measure(x, samples).allowance
 
@@ -54,13 +54,17 @@ def rounded(
 
     x = next((one for one in ranked if _meets(sides, one) and vanishes(one)), ranked[0])
     beta = x.dtype.type(search.measure(x, samples).beta if vanishes(x) else np.inf)
-    status = Status.COEFFICIENTS_ROUNDED if _meets(sides, x) and beta < np.inf else Status.STALLED
+    status = first_that_holds(
+        (~solution.success, solution.status),
+        (_meets(sides, x) and beta < np.inf, Status.COEFFICIENTS_ROUNDED),
+        otherwise=Status.STALLED,
+    )
     return dataclasses.replace(
         solution,
         x=x,
         beta=beta,
         lower_bound=np.minimum(solution.lower_bound, beta),
-        status=np.int32(status if solution.success else solution.status),
+        status=status,
         polynomial=space.polynomial(x),
     )
 

@@ -76,7 +76,7 @@ def model_of(dtype: np.dtype) -> Model:
 def find_zeros(
     sample: Sampler, grid: Grid, on_grid: Samples, intervals: Array, count: int
 ) -> Zeros | None:
-    """Up to `count` of them. `sample` gives f, the weight and the basis, and `on_grid` is its own."""
+    """Up to `count` of them. `sample` gives f, the weight and the basis, as `on_grid` holds."""
     xp, eps = namespace(on_grid.values), epsilon(grid.t)
 
     def smallness(samples: Samples) -> Array:

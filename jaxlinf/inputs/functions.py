@@ -40,7 +40,7 @@ def read_intervals(interval: Any, half_line: bool = False) -> Array:
         )
     if not apart:
         raise ValueError(f"interval has pairs that overlap: {ends.tolist()}.")
-    return ends
+    return ends  # type: ignore[return-value]
 
 
 def read_function(function: Callable[[Any], Any], name: str, rows: bool = False) -> Function:

@@ -81,7 +81,8 @@ def _read_basis(basis: Any, intervals: Array) -> OwnBasis:
             f"basis must be a function from n points to an (n, m) matrix, not {basis!r}."
         )
     function = read_function(basis, "basis", rows=True)
-    m = function(between(*intervals[0], np.linspace(0, 1, 3, dtype=intervals.dtype))).shape[1]
+    start, end = intervals[0]
+    m = function(between(start, end, np.linspace(0, 1, 3, dtype=intervals.dtype))).shape[1]
     if m > MOST_COLUMNS:
         raise ValueError(f"basis has {m} columns; the limit is {MOST_COLUMNS}.")
 

@@ -47,6 +47,10 @@ def plain_calls(A, b):
     yield jaxlinf.fit(A, b, A_eq=[[0, 0, 1]], b_eq=[0], init=earlier)
     yield jaxlinf.polyfit(T, b, 3, constraints=jaxlinf.PointConstraint(T, lower=0, derivative=1))
     yield jaxlinf.approximate(np.exp, (0, 1), 4, relative=True)
+    yield jaxlinf.approximate(np.sin, (0, 1), powers=[1, 3], relative=True, round_to="bfloat16")
+    rising = jaxlinf.PointConstraint(b, derivative=1, lower=0)
+    yield jaxlinf.approximate(np.exp, [(0, 1), (2, 3)], max_error=1e-3, constraints=rising)
+    yield jaxlinf.approximate(np.sqrt, (0, 3), basis=lambda t: np.cos(np.outer(t, range(20))))
     yield jaxlinf.fit_batch(A, np.stack([B, T**3]), bounds=(-9, 9))
     yield jaxlinf.polyfit_batch(T, np.stack([B, T**3]), 2)
 
