@@ -91,9 +91,12 @@ def _linear_step(bases: Bases, wanted: Array, beta: Array, level: Array) -> _Ste
         blocks = [-above.table, above.table], [part[:, None] * below.table for part in factors]
         rows = xp.concatenate([xp.concatenate(block) for block in blocks], 1)
         rhs = xp.concatenate([1 - present - excess / last.aim, 1 - present + excess / last.aim])
-        fit = solve_data(Data(Matrix(rows), rhs, None), Options())
+        # A row of its own spares the fit from finding out that a column is 0.
+        unused = ~rows.any(0)
+        rows = xp.concatenate([rows, xp.diag(unused.astype(rhs.dtype))])
+        fit = solve_data(Data(Matrix(rows), xp.pad(rhs, (0, len(unused))), None), Options())
         found = fit.beta < 1 - LEAST_MARGIN * epsilon(beta)
-        change = xp.where(in_numerator, last.aim * fit.x, fit.x)
+        change = xp.where(in_numerator, last.aim * fit.x, fit.x) * ~unused
         return _Step(change, found, beta, ~found & (last.aim < beta))
 
     yes, aim = xp.bool_(True), beta - DARING * xp.maximum(beta - level, 0)

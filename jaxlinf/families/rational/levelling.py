@@ -43,7 +43,10 @@ def levelled(reference: Samples, degrees: Array, limits: tuple[int, int]) -> Quo
     on_level = Samples(t, values - ratio(signs * level, weights), weights)
     inverse = ratio(root[0], abs(denominator)), root[1]
     bases = bases_for(on_level, inverse, xp.sign(denominator) * active, degrees, limits)
-    return bases.moved(_repair(bases, on_level, signs))
+    # Two readings at one t have no divided difference.
+    return bases.moved(
+        xp.where(xp.isfinite(mantissa).all(), _repair(bases, on_level, signs), np.nan)
+    )
 
 
 def difference_weights(reference: Samples, active: Array) -> tuple[Array, Array]:

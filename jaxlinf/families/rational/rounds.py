@@ -44,6 +44,7 @@ class _Stage(NamedTuple):
     level: Array  # The highest so far, for the stage's own degrees.
     rounds: Array
     idle: Array
+    share: Array  # Of the next correction. It falls while the error rises between the samples.
 
 
 class _Round(NamedTuple):
@@ -70,7 +71,7 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
     def begin(number: Array, found: Found) -> _Stage:
         samples = found.best.samples
         reference = samples.at(stretched(found.pattern, samples, points_of(number)))
-        return _Stage(number, reference, yes, 0 * task.floor, zero, zero)
+        return _Stage(number, reference, yes, 0 * task.floor, zero, zero, 0 * task.floor + 1)
 
     def step(_: Any, stage: _Stage, best: Iterate) -> tuple[Quotient, Array]:
         degrees = degrees_of(stage.number)
@@ -80,15 +81,8 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
             return quotient, knots, has_no_pole(quotient, knots, task.domain)
 
         def by_correction(_: Any, best: Iterate) -> Any:
-            # After an idle round, the error may have risen between the samples.
-            return corrected(
-                best,
-                task,
-                degrees,
-                limits,
-                xp.maximum(stage.level, task.floor),
-                0.5 ** stage.idle.astype(fixed.dtype),
-            )
+            level = xp.maximum(stage.level, task.floor)
+            return corrected(best, task, degrees, limits, level, stage.share)
 
         new = update_if(
             stage.promising, by_remez, (best.quotient, best.knots, ~yes), stage.reference
@@ -112,8 +106,9 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
         )
 
         gain = xp.maximum(best.beta - new.beta, level - stage.level)
+        room = best.beta - xp.maximum(stage.level, task.floor)
         # An error near that of 0 falls slowly at first, as its distance from there grows.
-        room = xp.minimum(best.beta - xp.maximum(stage.level, task.floor), best.size - best.beta)
+        room = xp.where(stage.number == last, xp.minimum(room, best.size - best.beta), room)
         moved = gain > xp.maximum(LEAST_GAIN * room, new.allowance / 8)
         stage = _Stage(
             stage.number,
@@ -122,6 +117,7 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
             level=xp.maximum(level, stage.level),
             rounds=stage.rounds + 1,
             idle=xp.where(moved, zero, stage.idle + 1),
+            share=xp.where(is_better, 1, xp.where(stage.promising, stage.share, stage.share / 2)),
         )
         # More peaks than the stage needs may be those of a defect, and then it holds the answer.
         may_do = new.bound > 0

@@ -15,7 +15,7 @@ from jaxlinf.families.target import Samples
 from jaxlinf.numerics.arrays import namespace
 
 # A stage on the way is left at this relative gap, or after so many rounds.
-ROUGH_GAP = 0.25
+ROUGH_GAP = 0.5
 STAGE_ROUNDS = 10
 
 # A further peak belongs to a pattern if it reaches this share of the others, as by symmetry.
