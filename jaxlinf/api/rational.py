@@ -17,7 +17,7 @@ from jaxlinf.families.target import Target, frozen
 from jaxlinf.inputs.options import read_count, read_options
 from jaxlinf.inputs.rational import read_data, read_degrees, read_range
 from jaxlinf.numerics.arrays import is_traced
-from jaxlinf.numerics.placement import entry_point, is_on_one_cpu
+from jaxlinf.numerics.placement import entry_point, home_of, is_on_one_cpu
 from jaxlinf.results.solution import Solution
 from jaxlinf.routes.options import Options
 
@@ -64,7 +64,7 @@ def fit_rational(
     arguments = data, rounded, read_range(domain, data.t.dtype), options
     if all(map(is_on_one_cpu, jax.tree.leaves(arguments))):
         with np.errstate(all="ignore"):
-            return jax.device_put(best_on_data(*arguments[:3], limits, options))
+            return jax.device_put(best_on_data(*arguments[:3], limits, options), home_of([t, b]))
     *arrays, options = frozen(arguments)
     solution = _compiled_on_data(*arrays, limits, options)
     return moving_with_data(solution, data) if is_traced(data) else solution
