@@ -74,12 +74,12 @@ def judged(
     xp, (t, values, weights, _), eps = namespace(knots), samples, epsilon(knots)
     counts = weights != 0
     fitted, terms = quotient.with_terms(xp.concatenate([t, knots]))
-    fitted = xp.where((weights < 0).any(), np.nan, fitted)
+    samples = samples._replace(values=xp.where(weights < 0, np.nan, values))
     errors, heights = samples.error(fitted[: len(t)]), abs(samples.error(0 * t))
     rounding = eps * (heights + xp.where(counts, weights * terms[: len(t)], 0))
     usual = xp.minimum(rounding.max(), MOST_ROUNDING * eps * heights.max())
-    errors_at_least = xp.sign(errors) * xp.maximum(abs(errors) - xp.maximum(rounding - usual, 0), 0)
-    levels = levels_of(errors_at_least, sum(limits) + 3)
+    at_least = abs(errors) - xp.maximum(rounding - usual, 0) - task.doubt
+    levels = levels_of(xp.sign(errors) * xp.maximum(at_least, 0), sum(limits) + 3)
 
     def span(of: Array) -> tuple[Array, Array]:
         return xp.where(counts, of, np.inf).min(), xp.where(counts, of, -np.inf).max()

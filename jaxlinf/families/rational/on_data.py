@@ -54,13 +54,8 @@ def best_on_data(
     ends = xp.where(xp.isfinite(domain), domain, xp.stack([t[0], last]))
     spread = t[np.linspace(0, n - 1, min(n, FIXED_KNOTS)).astype(int)]
     fixed, tie = xp.concatenate([ends[:1], spread, ends[1:]]), _widest_tie(samples)
-    task = Task(
-        lambda *_: Survey(samples, 0 * last, xp.bool_(False)),
-        fixed,
-        domain,
-        tie.level,
-        xp.asarray(limits, np.int32),
-    )
+    survey = Survey(samples, 0 * last, xp.bool_(False))
+    task = Task(lambda *_: survey, fixed, domain, tie.level, xp.asarray(limits, np.int32))
     solution = solve_rational(task, limits, options)
 
     shares = weights[tie.rows[::-1]] * np.array([1, -1], t.dtype)

@@ -50,9 +50,7 @@ class _Stage(NamedTuple):
 class _Round(NamedTuple):
     found: Found
     stage: _Stage
-    exactly: (
-        Array  # Whether the next iterate may be the answer, so that its peaks are searched for.
-    )
+    exactly: Array  # Whether the next iterate may be the answer, so that peaks are searched for.
     going: Array
 
 
@@ -84,9 +82,8 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
             level = xp.maximum(stage.level, task.floor)
             return corrected(best, task, degrees, limits, level, stage.share)
 
-        new = update_if(
-            stage.promising, by_remez, (best.quotient, best.knots, ~yes), stage.reference
-        )
+        untried = best.quotient, best.knots, ~yes
+        new = update_if(stage.promising, by_remez, untried, stage.reference)
         return update_if(~new[2], by_correction, new[:2], best)
 
     def one_round(old: _Round) -> _Round:
@@ -94,7 +91,8 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
         # A rough β must neither keep a better iterate out nor be reported, so it is judged again.
         again = old.exactly & best.is_rough
         new = judged(*update_if(~again, step, best[:2], stage, best), old.exactly, task, limits)
-        count, is_better = points_of(stage.number), again | ~(new.beta >= best.beta)
+        is_better = again | (new.beta < best.beta) | ~xp.isfinite(new.size)
+        count = points_of(stage.number)
         level = new.levels[count]
         near = new.beta - level <= ROUGH_GAP * new.beta
         found = Found(

@@ -40,9 +40,11 @@ def stretched(pattern: Pattern, samples: Samples, count: Array) -> Array:
     """The places of `count` different samples, spread among the others as the pattern is."""
     xp, t, places = namespace(samples.t), samples.t, np.arange(len(pattern.t), dtype=np.int32)
     ranks = xp.cumsum((samples.weights != 0) & (xp.diff(t, prepend=-np.inf) > 0), dtype=np.int32)
-    known = ranks[xp.searchsorted(t, pattern.t, side="right") - 1]
-    along = places[:-1] * (pattern.peaks - 1) / (count + pattern.spare - 1)
-    wanted = xp.round(xp.interp(along, places, xp.maximum(known, 1))).astype(np.int32)
+    known = xp.maximum(ranks[xp.searchsorted(t, pattern.t, side="right") - 1], 1)
+    steps = count + pattern.spare - 1
+    left, along = xp.divmod(xp.minimum(places[:-1], steps) * (pattern.peaks - 1), steps)
+    rise = known[xp.minimum(left + 1, len(known) - 1)] - known[left]
+    wanted = known[left] + xp.round(along / steps * rise).astype(np.int32)
     lowest = xp.minimum(running_max(wanted - places[:-1]), ranks[-1] - count + 1)
     wanted = lowest + xp.minimum(places[:-1], count - 1)
     return xp.searchsorted(ranks, wanted).astype(np.int32)
