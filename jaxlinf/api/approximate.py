@@ -103,9 +103,8 @@ def approximate(
                 raise ValueError("constraints cannot be given with a rational degree (p, q).")
             solution = approximate_rational(target, intervals, degree, options, samples)
         elif max_error is not None:
-            solution = _within(
-                read_max_error(max_error), target, intervals, constraints, options, samples
-            )
+            limit = read_max_error(max_error)
+            solution = _within(limit, target, intervals, constraints, options, samples)
         else:
             space = read_space(degree, powers, basis, intervals)
             solution = _linear(target, intervals, space, constraints, options, samples, dtype)
@@ -122,29 +121,23 @@ def _linear(
     round_to: np.dtype | None = None,
 ) -> Solution:
     """On the host, unless something is traced."""
-    samples = (
-        samples_for(space.m) if samples is None else read_count(samples, "samples", space.m + 2)
-    )
-    reader = ConstraintReader(options, space.m, intervals.dtype)
+    m = space.m
+    samples = samples_for(m) if samples is None else read_count(samples, "samples", m + 2)
+    reader = ConstraintReader(options, m, intervals.dtype)
     constraints = reader.read(None, None, None, None, None, points)
     curve, grid = Curve(target, space), first_grid(target.weight, intervals, samples)
     arguments = grid, curve.plain(grid.t), intervals, constraints, options
     if is_traced(arguments):
         if round_to is not None:
             raise TypeError("round_to works in plain calls only, not under jit, vmap or grad.")
-        return with_derivatives(
-            best_linear(curve, *frozen(arguments)), curve, intervals, constraints
-        )
+        found = best_linear(curve, *frozen(arguments))
+        return with_derivatives(found, curve, intervals, constraints)
     constraints = jax.tree.map(np.asarray, constraints)
     found = best_linear(curve, *arguments[:3], constraints, options)
     if round_to is None:
         return found.solution
-    return rounded(
-        found.solution,
-        Search.of(Curve(target, space.returned), found.zeros, grid),
-        constraints,
-        round_to,
-    )
+    search = Search.of(Curve(target, space.returned), found.zeros, grid)
+    return rounded(found.solution, search, constraints, round_to)
 
 
 def _within(

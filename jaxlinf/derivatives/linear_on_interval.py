@@ -12,8 +12,8 @@ from jaxlinf.designs.design import NO_ROW
 from jaxlinf.families.curve import Curve, error_of
 from jaxlinf.families.linear import Found
 from jaxlinf.families.spaces import Chebyshev
-from jaxlinf.families.zeros import Zeros, model_of
-from jaxlinf.numerics.arithmetic import finite_part, matmul, ratio
+from jaxlinf.families.zero_model import Zeros
+from jaxlinf.numerics.arithmetic import finite_part, matmul
 from jaxlinf.problem.constraints import Constraints
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status
@@ -59,10 +59,6 @@ def with_derivatives(
 
 
 def moving_zeros(zeros: Zeros, curve: Curve) -> Zeros:
-    """A zero of order k moves so that f's coefficient of sᵏ⁻¹ stays 0."""
-    nodes, limit = zeros.nodes(), jnp.asarray(model_of(zeros.t.dtype).limit)
-    values = curve.target.f(nodes.ravel()).reshape(nodes.shape)
-    values = jnp.where(zeros.order[:, None] > 0, values, 0)
-    lower, own = ((limit[order] * values).sum(1) for order in (zeros.order - 1, zeros.order))
-    shift = lower * ratio(zeros.reach, zeros.order * lax.stop_gradient(own))
-    return zeros._replace(t=zeros.t - (shift - lax.stop_gradient(shift)))
+    """The same zeros, which move as f does."""
+    shift = zeros.shift(jnp.asarray(curve.target.f(zeros.nodes().ravel())))
+    return zeros._replace(t=zeros.t + (shift - lax.stop_gradient(shift)))

@@ -110,6 +110,6 @@ def _ones(like: Array) -> Array:
 @_ones.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "approximate has first derivatives only: its peaks' motion would enter the second. For "
-        "those of a fixed grid, call polyfit on solution.points."
+        "approximate and fit_rational have first derivatives only. For the second derivatives of "
+        "a polynomial on a fixed grid, call polyfit on solution.points."
     )

@@ -13,7 +13,7 @@ from jaxlinf.families.limits import Limits, limits_at
 from jaxlinf.families.peaks import find_peaks
 from jaxlinf.families.spaces import Space
 from jaxlinf.families.target import Samples, Target, as_relative, frozen
-from jaxlinf.families.zeros import Zeros
+from jaxlinf.families.zero_model import Zeros
 from jaxlinf.numerics.arithmetic import epsilon, matmul
 from jaxlinf.numerics.arrays import namespace
 

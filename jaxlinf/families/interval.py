@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE, safe_bound, status_of
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE
 from jaxlinf.families.curve import Measured, Search, error_of
 from jaxlinf.families.on_samples import Fitter
 from jaxlinf.families.target import Samples
+from jaxlinf.families.verdict import judged
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.control import loop, possibly, select
 from jaxlinf.results.solution import Solution
-from jaxlinf.results.status import Status, first_that_holds, limit_or_stall
+from jaxlinf.results.status import first_that_holds, limit_or_stall
 from jaxlinf.routes.options import Options
 
 DEFAULT_ROUNDS = 50
@@ -34,7 +35,7 @@ class Best(NamedTuple):
 
 class _Round(NamedTuple):
     added: Samples  # The last support, and the latest peaks.
-    x: Array
+    x: Array  # The latest.
     best: Best
     rounds: Array
     idle: Array
@@ -45,14 +46,16 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
     grid, room = search.on_grid, SEARCHES_KEPT * search.count
     xp, tol, max_iter = namespace(grid.t), options.final_tol(grid.t), options.limit(DEFAULT_ROUNDS)
 
-    @((lambda function: function) if on_host(grid.t) else jax.jit)
-    def fit_with(added: Samples, start: Array) -> tuple[Best, Samples]:
-        samples = _joined(grid, added)
+    def fit_with(added: Samples, start: Array) -> tuple[Solution, Samples]:
+        samples = grid.joined(added)
         fit = dataclasses.replace(fitter(samples, start), points=samples.t)
-        return Best(fit, fit.beta), samples.at(fit.support)
+        return fit, samples.at(fit.support)
+
+    # Under jit it is traced once, for the shapes of its result and for the loop.
+    fit_once = fit_with if on_host(grid.t) else jax.jit(fit_with)
 
     def one_round(old: _Round) -> _Round:
-        ((fit, _), held), rounds = fit_with(old.added, old.x), old.rounds + 1
+        (fit, held), rounds = fit_once(old.added, old.x), old.rounds + 1
         if possibly(old.idle > 0):
             # Where x is free, each vertex overshoots between the points somewhere. A mean does not.
             mean = (fit.x + old.best.solution.x) / 2
@@ -62,9 +65,8 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
         ending = limit_or_stall(rounds >= max_iter)
         new = Best(_on_interval(fit, measured, search.size, tol, ending), measured.allowance)
         latest, earlier = new.solution, select(old.rounds == 0, new, old.best).solution
-        kept = xp.where(
-            latest.success == earlier.success, earlier.gap <= latest.gap, earlier.success
-        )
+        alike = latest.success == earlier.success
+        kept = xp.where(alike, earlier.gap <= latest.gap, earlier.success)
         kept &= xp.isfinite(latest.beta) & (old.rounds > 0)
         (best, allowance), idle = select(kept, (old.best, old.idle + 1), (new, 0 * old.idle))
         status = select(kept & ~best.success, ending, best.status)
@@ -76,20 +78,17 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
         # Only a peak above the level can change the next fit.
         is_new = abs(error_of(fit.x, measured.peaks)) > fit.lower_bound
         places = xp.argsort(xp.concatenate([~is_new, np.zeros(room, bool)]), stable=True)[:room]
-        recent = _joined(measured.peaks, old.added.at(slice(-room, None))).at(places)
+        recent = measured.peaks.joined(old.added.at(slice(-room, None))).at(places)
         best = dataclasses.replace(best, status=status, iterations=rounds)
-        return _Round(_joined(held, recent), fit.x, Best(best, allowance), rounds, idle, going)
+        return _Round(held.joined(recent), fit.x, Best(best, allowance), rounds, idle, going)
 
     x, zero = fitter.start(), xp.int32(0)
     added = grid.at(np.full(len(x) + 1 + room, -1))
     blank: Any = None
     if not on_host(x):  # A compiled loop needs the shapes of a result before it has one.
-        blank = jax.tree.map(xp.zeros_like, jax.eval_shape(fit_with, added, x)[0])
+        shapes = jax.eval_shape(fit_once, added, x)[0]
+        blank = jax.tree.map(xp.zeros_like, Best(shapes, shapes.beta))
     return loop(one_round, _Round(added, x, blank, zero, zero, xp.bool_(True))).best
-
-
-def _joined(*parts: Samples) -> Samples:
-    return Samples(*map(namespace(parts[0].t).concatenate, zip(*parts, strict=True)))
 
 
 def _on_interval(
@@ -100,16 +99,10 @@ def _on_interval(
     beta = xp.maximum(fit.beta, measured.beta)
     closed = beta - fit.lower_bound <= tol * beta + allowance
     closed &= measured.passed_over <= (1 + tol) * beta + 2 * allowance
-    status = status_of(closed, beta, size, allowance, tol, ending)
-    is_noise = (status <= int(Status.SOLVED_TO_ROUNDING)) & (fit.lower_bound <= allowance)
-    status = first_that_holds(
-        (~fit.success, fit.status),
-        (~xp.isfinite(beta), Status.NON_FINITE),
-        (is_noise, Status.BELOW_ROUNDING),
-        otherwise=status,
-    )
     # Beside a zero of f the rows are a model's, and the fit's own bound knows nothing of its error.
-    safe = safe_bound(fit.lower_bound, beta, allowance + ROUNDING_ALLOWANCE * measured.doubt, tol)
-    bound = xp.where(measured.doubt > 0, xp.where(is_noise, 0, safe), fit.lower_bound)
+    in_bound = xp.where(measured.doubt > 0, allowance + ROUNDING_ALLOWANCE * measured.doubt, 0)
+    rounding = {"size": size, "allowance": allowance, "in_bound": in_bound, "tol": tol}
+    status, bound = judged(closed, beta, fit.lower_bound, ending=ending, **rounding)
+    status = first_that_holds((~fit.success, fit.status), otherwise=status)
     x, beta, bound = (xp.where(beta < np.inf, v, np.nan) for v in (fit.x, beta, bound))
     return dataclasses.replace(fit, x=x, beta=beta, lower_bound=bound, status=status)

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxlinf.designs.recurrence import table
 from jaxlinf.families.target import Samples
-from jaxlinf.families.zeros import HIGHEST_ORDER, Sampler, Zeros, model_of, products
-from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
+from jaxlinf.families.zero_model import HIGHEST_ORDER, Zeros, model_of
+from jaxlinf.families.zeros import Sampler
+from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import possibly, scan
 
@@ -29,7 +30,7 @@ class Limits(NamedTuple):
     def divided_out(self, samples: Samples) -> Samples:
         """Beside a zero, f and the basis over |s|ᵏ, in place of their values."""
         (z, reach, order, _), xp = self.zeros, namespace(self.at_nodes)
-        series, f = products(self._map("series"), self.at_nodes), self.at_nodes[..., :1]
+        series, f = matmul(self._map("series"), self.at_nodes), self.at_nodes[..., :1]
         nearest = xp.where(order > 0, abs(samples.t[:, None] - z), np.inf).argmin(1)
         s = ratio(samples.t - z[nearest], reach[nearest])
         # Further out, dividing the values themselves magnifies their rounding no more than q does.
@@ -38,10 +39,10 @@ class Limits(NamedTuple):
             return samples
         s, powers = xp.where(is_near, s, 0), order[nearest].astype(s.dtype)
         chebyshev = table("chebyshev", 2 * s - 1, series.shape[1])
-        both = products(chebyshev[:, None], series[nearest])[:, 0]
+        both = matmul(chebyshev[:, None], series[nearest])[:, 0]
         both *= xp.where(s < 0, (-1) ** powers, 1)[:, None]
         # Where f has a feature that the nodes have missed, its own values count.
-        noise = abs(products(self._map("misfit"), f)) + epsilon(f) ** (2 / 3) * abs(f)
+        noise = abs(matmul(self._map("misfit"), f)) + epsilon(f) ** (2 / 3) * abs(f)
         departure = abs(samples.values - abs(s) ** powers * both[:, 0])
         is_near &= departure <= SIGNIFICANT * noise.max((1, 2))[nearest]
         values = xp.where(is_near, both[:, 0], samples.values)
@@ -51,19 +52,16 @@ class Limits(NamedTuple):
     def doubt(self, x: Array) -> Array:
         """How far the error of x may be from its model at each zero. Large unless x vanishes."""
         f, limit = self.at_nodes[..., 0], self._map("limit")
-        misfit = products(self._map("misfit"), (f - products(self.at_nodes[..., 1:], x))[..., None])
+        misfit = matmul(self._map("misfit"), (f - matmul(self.at_nodes[..., 1:], x))[..., None])
         doubt = ratio(abs(limit * misfit[..., 0]).sum(1), abs((limit * f).sum(1)))
         return namespace(x).where(self.zeros.order > 0, doubt, 0)
 
     def conditions(self) -> tuple[Array, Array]:
         """The rows C for which C x = 0 makes x vanish as f does, and their rounding."""
-        xp, model, rows = (
-            namespace(self.at_zero),
-            model_of(self.at_zero.dtype),
-            self.at_nodes[..., 1:],
-        )
-        slopes = products(model.taylor[1:], rows)
-        noise = (epsilon(rows) * abs(rows) + abs(products(model.misfit[0], rows))).max(1)
+        rows = self.at_nodes[..., 1:]
+        xp, model = namespace(rows), model_of(rows.dtype)
+        slopes = matmul(model.taylor[1:], rows)
+        noise = (epsilon(rows) * abs(rows) + abs(matmul(model.misfit[0], rows))).max(1)
         noise = abs(model.taylor).sum(1)[:, None] * noise[:, None]
         needed = (np.arange(HIGHEST_ORDER) < self.zeros.order[:, None])[..., None]
         matrix = xp.where(needed, xp.concatenate([self.at_zero[:, None], slopes], 1), 0)
@@ -74,8 +72,8 @@ class Limits(NamedTuple):
         xp, (matrix, noise) = namespace(column_size), self.conditions()
 
         def eliminate(span: Array, both: Array) -> tuple[Array, Array]:
-            row = products(both[0], span)
-            row = xp.where(abs(row) > SIGNIFICANT * products(both[1], abs(span)), row, 0)
+            row = matmul(both[0], span)
+            row = xp.where(abs(row) > SIGNIFICANT * matmul(both[1], abs(span)), row, 0)
             pivot = ratio(abs(row), column_size).argmax()
             return span - span[:, pivot, None] * ratio(row, row[pivot]), row[pivot] != 0
 

@@ -15,7 +15,8 @@ from jaxlinf.families.on_samples import Fitter
 from jaxlinf.families.powers import Powers
 from jaxlinf.families.spaces import OwnBasis
 from jaxlinf.families.target import Samples, frozen
-from jaxlinf.families.zeros import Zeros, find_zeros
+from jaxlinf.families.zero_model import Zeros
+from jaxlinf.families.zeros import find_zeros
 from jaxlinf.numerics.arithmetic import epsilon, finite_part
 from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.modes import varying_alike

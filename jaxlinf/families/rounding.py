@@ -15,7 +15,7 @@ from jaxlinf.problem.region import leeway
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status, first_that_holds
 
-# The choices are compared on the support, and on this many points for each coefficient, and some more.
+# Choices are compared on the support, on so many points for each coefficient, and on some more.
 POINTS_FOR_A_COEFFICIENT, FEWEST_POINTS = 16, 64
 
 # To miss a constraint that holds the fit counts this many times as much as the same error does.

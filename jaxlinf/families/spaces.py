@@ -1,5 +1,6 @@
 """The functions that a linear approximation combines."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -20,18 +21,18 @@ from jaxlinf.results.polynomial import Polynomial
 STRIDE = 4
 
 
-class Space:
+class Space(abc.ABC):
     """A basis of m functions."""
 
     m: int
 
+    @abc.abstractmethod
     def rows(self, t: Array) -> Array:
         """The functions at flat points, (n, m)."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def rows_at(self, t: Precise, order: int) -> Array:
         """The same for a derivative of this order, at the points of a constraint."""
-        raise NotImplementedError
 
     def rounding(self, on_grid: Array) -> Callable[[Array], Array]:
         """Takes rows to the rounding of their entries, in units of ε."""

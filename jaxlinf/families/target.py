@@ -19,7 +19,11 @@ class Samples(NamedTuple):
     rows: Any = None  # For a linear fit, the basis at each point.
 
     def at(self, index: Any) -> "Samples":
-        return Samples(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
+        return jax.tree.map(lambda part: part[index], self)
+
+    def joined(self, other: "Samples") -> "Samples":
+        xp = namespace(self.t)
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, other)
 
     def error(self, fitted: Array) -> Array:
         """The weighted error of an approximation with these values."""

@@ -1,12 +1,7 @@
-"""Find the zeros of f, at which a relative error is a limit.
+"""Find the zeros of f, at which a relative error is a limit."""
 
-Beside a zero z of order k, a function that vanishes with f is sᵏ·q(s), where s = (t − z)/reach.
-A polynomial q is fitted to its values for s in (0, 1], which are far enough from z to have digits.
-"""
-
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -14,17 +9,12 @@ from jax import Array
 from jaxlinf.families.grid import Grid, ends_of
 from jaxlinf.families.peaks import find_peaks
 from jaxlinf.families.target import Samples, between
+from jaxlinf.families.zero_model import HIGHEST_ORDER, Zeros, model_of
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.numerics.arrays import namespace, on_host
-from jaxlinf.numerics.control import possibly
+from jaxlinf.numerics.control import possibly, repeat
 
 Sampler = Callable[[Array], Samples]
-
-HIGHEST_ORDER = 4
-
-# By the bytes of a float: the terms of q. More reach further, and magnify rounding more.
-TERMS = {8: 12, 4: 5}
-NODES_FOR_A_TERM = 3
 
 # The reaches that are tried, as halvings of the room beside a zero. The least suit an f with t^1.5.
 HALVINGS = np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 22, 40, 100])
@@ -35,42 +25,8 @@ NEAREST_FLOATS = 4
 # Two models disagree if they differ by the longer one's doubt plus this many times the shorter's.
 SHORTER_MARGIN = 16
 
-
-class Zeros(NamedTuple):
-    t: Array
-    reach: Array  # Negative where the nodes lie to the left.
-    order: Array  # 0 in the spare places.
-    bias: Array  # By what share the model is known to miss f's own limit.
-
-    def nodes(self) -> Array:
-        return self.t[..., None] + self.reach[..., None] * model_of(self.t.dtype).nodes
-
-
-class Model(NamedTuple):
-    """Linear maps from the values at the nodes. Their first axis is the order, from 0."""
-
-    nodes: Any
-    series: Any  # To the Chebyshev coefficients of q on [0, 1].
-    limit: Any  # To q(0).
-    misfit: Any  # To what sᵏ·q leaves of them.
-    taylor: Any  # To the coefficient of sᵏ, for a function that need not vanish.
-
-
-@functools.cache
-def model_of(dtype: np.dtype) -> Model:
-    terms, chebyshev = TERMS[dtype.itemsize], np.polynomial.chebyshev
-    s = (1 + chebyshev.chebpts1(NODES_FOR_A_TERM * terms)) / 2
-    rows, at_zero = chebyshev.chebvander(2 * s - 1, terms - 1), (-1.0) ** np.arange(terms)
-    designs = s[:, None] ** np.arange(HIGHEST_ORDER + 1)[:, None, None] * rows
-    series = np.linalg.pinv(designs)
-    # A step of refinement makes each exact, to rounding, for the functions that it models.
-    series += (np.eye(terms) - series @ designs) @ series
-    taylor = [series[0]]
-    for order in range(1, HIGHEST_ORDER):
-        taylor.append(chebyshev.chebder(taylor[-1], scl=2 / order))
-    taylor = [chebyshev.chebval(-1, part) for part in taylor]
-    parts = s, series, at_zero @ series, np.eye(len(s)) - designs @ series, np.array(taylor)
-    return Model(*(part.astype(dtype) for part in parts))
+# The spare places lie at this share of an interval, where nothing is likely to be singular.
+GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
 def find_zeros(
@@ -88,20 +44,28 @@ def find_zeros(
     steps = xp.stack([NEAREST_FLOATS * eps * abs(z), eps**0.5 * (end - start)])
     around = xp.clip(z + xp.concatenate([0 * steps[:1], steps, -steps]), start, end)
     values = sample(around.ravel()).values.reshape(around.shape)
-    is_zero = abs(values[0]) <= abs(values[1::2] - values[0]).max(0)
+    least = abs(values[0])
+    is_zero = least <= abs(values[1::2] - values[0]).max(0)
     is_zero = lows.is_peak & (is_zero | (xp.sign(values[2]) * xp.sign(values[4]) < 0))
-
     if not possibly(is_zero.any()):
         return None
 
     if on_host(z):
-        z, start, end, is_zero = (part[is_zero] for part in (z, start, end, is_zero))
+        z, start, end, least, is_zero = (part[is_zero] for part in (z, start, end, least, is_zero))
     apart = xp.where(is_zero, z - z[:, None], np.nan) / 2
     right = xp.minimum(end - z, xp.where(apart > 0, apart, np.inf).min(1))
     left = xp.maximum(start - z, xp.where(apart < 0, apart, -np.inf).max(1))
-    zeros = _modelled(sample, on_grid, z, xp.where(right >= -left, right, left))
-    # The spare places lie where nothing is likely to be singular.
-    spare = between(start, end, 5**0.5 / 2 - 0.5), 0, 0, 0
+    room = xp.where(right >= -left, right, left)
+
+    def located(_: Array, old: Zeros) -> Zeros:
+        """Where f cancels, it is 0 all round a multiple zero. The model knows the middle."""
+        new = _modelled(sample, on_grid, old.t, room - (old.t - z))
+        t = xp.clip(new.t + finite_part(new.shift(sample(new.nodes().ravel()).values)), start, end)
+        moves = (new.order > 1) & (z != 0) & (z > start) & (z < end)
+        return new._replace(t=xp.where(moves & (abs(sample(t).values) <= least), t, new.t))
+
+    zeros = repeat(2, located, Zeros(z, room, xp.zeros(len(z), np.int32), 0 * z), like=z)
+    spare = between(start, end, GOLDEN_SECTION), 0, 0, 0
     is_zero &= zeros.order > 0
     return Zeros(*(xp.where(is_zero, *parts) for parts in zip(zeros, spare, strict=True)))
 
@@ -115,14 +79,15 @@ def _modelled(sample: Sampler, on_grid: Samples, z: Array, room: Array) -> Zeros
     both = both.reshape(*reach.shape, len(model.nodes), -1)
 
     def doubt(order: Any, misfit: Any, values: Array) -> Array:
+        """What the misfit of one order can do to the limits of another, as a share of f's."""
         limit = xp.asarray(model.limit)[order][..., None, None, :]
-        errors = products(xp.asarray(model.misfit)[misfit][..., None, :, :], values)
-        return (
-            products(abs(limit), abs(errors))[..., 0, :] / abs(products(limit, values))[..., 0, :1]
-        )
+        errors = matmul(xp.asarray(model.misfit)[misfit][..., None, :, :], values)
+        of_limit = matmul(abs(limit), abs(errors))[..., 0, :]
+        return of_limit / abs(matmul(limit, values))[..., 0, :1]
 
     orders = np.arange(1, HIGHEST_ORDER + 1)[:, None]
     of_f = doubt(orders, orders, both[..., :1])[..., 0]
+    # A model that leaves f under a third of its digits has the wrong order, or too long a reach.
     of_f = xp.where(of_f < eps ** (1 / 3), of_f, np.inf)
     order = 1 + of_f.min(2).argmin(0).astype(np.int32)
     of_f = of_f[order - 1, each]
@@ -131,15 +96,15 @@ def _modelled(sample: Sampler, on_grid: Samples, z: Array, room: Array) -> Zeros
 
     # Where f is not smooth, a model errs by more than its misfit shows. A shorter one reveals it.
     limits = (xp.asarray(model.limit)[order, None] * both[..., 0]).sum(2)
-    logs = xp.log(abs(limits)) + order[:, None].astype(z.dtype) * (np.log(2) * HALVINGS).astype(
-        z.dtype
-    )
+    shortening = (np.log(2) * HALVINGS).astype(z.dtype)
+    logs = xp.log(abs(limits)) + order[:, None].astype(z.dtype) * shortening
     excused = of_f[..., None] + SHORTER_MARGIN * of_f[:, None] + eps ** (2 / 3)
     bias = xp.fmax(abs(logs[..., None] - logs[:, None]) - excused, 0)
     bias = xp.where(HALVINGS[:, None] < HALVINGS, bias, 0).max(2)
 
     doubts = xp.fmin(of_f + of_basis + bias, np.inf)
     best = each, doubts.argmin(1)
+    # Rows that are mostly rounding would act as conditions on x, and prove a false bound.
     return Zeros(z, reach[best], xp.where(doubts[best] < eps ** (1 / 6), order, 0), bias[best])
 
 
@@ -149,8 +114,3 @@ def _rough_x(on_grid: Samples) -> Array:
     size = abs(rows).max(0)
     rows = ratio(rows, size)
     return ratio(matmul(finite_part(on_grid.values), rows), (rows**2).sum(0) * size)
-
-
-def products(left: Array, right: Array) -> Array:
-    """`matmul` for stacks of matrices."""
-    return left @ right if on_host(left) and on_host(right) else matmul(left, right)

@@ -25,7 +25,7 @@ def epsilon(like: Array) -> float:
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` in full precision: GPUs otherwise round float32 factors to 10 bits."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return left.dot(right)
+        return left.dot(right) if right.ndim <= 2 else left @ right
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 

@@ -98,6 +98,12 @@ ZEROS = {
     "just outside": (np.cos, (-1, np.pi / 2), [np.pi / 2], lambda t: np.sinc(t / np.pi - 0.5)),
     "f cancels": (lambda t: np.exp(t) - 1, (0, 2), [0], scipy.special.exprel),
     "double": (lambda t: 1 - np.cos(t), (-1, 3), [0, 0], lambda t: np.sinc(t / 2 / np.pi) ** 2),
+    "double, where f cancels": (
+        lambda t: 1 + np.cos(t),
+        (1, 6),
+        [np.pi, np.pi],
+        lambda t: np.sinc((t - np.pi) / 2 / np.pi) ** 2,
+    ),
     "two": (lambda t: (t * t - 2) * np.exp(t), (-2, 2), [2**0.5, -(2**0.5)], np.exp),
 }
 
