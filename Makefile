@@ -31,7 +31,7 @@ bench-accuracy: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.accuracy
 
 bench-approximation: $(VENV)/has-peers
-	$(BIN)/python -m benchmarks.approximation
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.approximation
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives

@@ -16,7 +16,7 @@ from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.quotient import Quotient
 from jaxlinf.families.rational.through_zeros import bare_curve, deflated, inflated
 from jaxlinf.families.target import Samples, Target
-from jaxlinf.families.zeros import Zeros
+from jaxlinf.families.zero_model import Zeros
 from jaxlinf.numerics.arithmetic import finite_part
 from jaxlinf.results.rational import powers_of_t
 from jaxlinf.results.solution import Solution

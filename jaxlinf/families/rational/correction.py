@@ -56,8 +56,7 @@ def corrected(
     """At most this share of the step, with its knots. No step, if none is free of poles."""
     xp, (start, knots, samples) = namespace(old.knots), old[:3]
     # Rows without weight hold Q positive in the gaps between the samples.
-    guards = knots, 0 * knots, 0 * knots
-    t, values, weights = (xp.concatenate(pair) for pair in zip(samples[:3], guards, strict=True))
+    t, values, weights, _ = samples.joined(Samples(knots, 0 * knots, 0 * knots))
     (above, below), exponent = start.parts(t)
     fitted, wanted = (xp.where(weights == 0, 0, part) for part in (above / below, weights * values))
 

@@ -16,7 +16,7 @@ from jaxlinf.families.rational.judging import FIXED_KNOTS, Survey, Task
 from jaxlinf.families.rational.report import solve_rational
 from jaxlinf.families.rational.through_zeros import deflated, zeros_on
 from jaxlinf.families.target import Samples, Target, as_relative, frozen
-from jaxlinf.families.zeros import Zeros
+from jaxlinf.families.zero_model import Zeros
 from jaxlinf.numerics.arithmetic import epsilon, finite_part
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import update_if
@@ -92,9 +92,8 @@ def _surveyor(
 
 
 def _merged(first: Samples, second: Samples) -> Samples:
-    xp = namespace(first.t)
-    both = Samples(*(xp.concatenate(pair) for pair in zip(first[:3], second[:3], strict=True)))
-    return both.at(xp.argsort(both.t, stable=True))
+    both = first.joined(second)
+    return both.at(namespace(both.t).argsort(both.t, stable=True))
 
 
 def _grid_on(t: Array, intervals: Array) -> Grid:

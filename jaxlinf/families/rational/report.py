@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxlinf.certificate.allowance import safe_bound, status_of
 from jaxlinf.designs.design import NO_ROW
+from jaxlinf.families import verdict
 from jaxlinf.families.rational.alternation import alternating_places, points_needed
 from jaxlinf.families.rational.judging import Iterate, Task
 from jaxlinf.families.rational.levelling import difference_weights
@@ -16,7 +16,7 @@ from jaxlinf.numerics.control import select
 from jaxlinf.numerics.exponents import two_to
 from jaxlinf.results.rational import Rational, powers_of_t
 from jaxlinf.results.solution import Solution
-from jaxlinf.results.status import Status, first_that_holds, limit_or_stall
+from jaxlinf.results.status import Status, first_that_holds, is_success, limit_or_stall
 from jaxlinf.routes.options import Options
 
 # By default, the last stage has at least this many rounds.
@@ -32,25 +32,25 @@ def solve_rational(task: Task, limits: tuple[int, int], options: Options) -> Sol
     max_iter = options.limit(STAGE_ROUNDS * (max(limits) + 1) + LAST_ROUNDS)
     found = best_rational(task, limits, tol, max_iter)
     bound, best = xp.maximum(found.proof.bound, task.floor), found.best
-    stays = (
-        best.closes(bound, tol)
-        | ~found.tame.is_tame
-        | (WORTH_A_SPIKE * best.beta < found.tame.beta)
+    spiked = ~found.tame.is_tame | (WORTH_A_SPIKE * best.beta < found.tame.beta)
+    best = select(best.closes(bound, tol) | spiked, best, found.tame)
+    beta, allowance = best.beta, best.allowance
+    status, bound = verdict.judged(
+        best.closes(bound, tol),
+        beta,
+        bound,
+        size=best.size,
+        allowance=allowance,
+        in_bound=allowance,
+        tol=tol,
+        ending=limit_or_stall(found.rounds >= max_iter),
     )
-    best = select(stays, best, found.tame)
-    beta, allowance, ending = best.beta, best.allowance, limit_or_stall(found.rounds >= max_iter)
-
-    status = status_of(best.closes(bound, tol), beta, best.size, allowance, tol, ending)
-    is_solved = status <= int(Status.SOLVED_TO_ROUNDING)
-    is_noise = is_solved & (bound <= allowance)
+    has_seen_all = best.unseen <= (1 + tol) * beta + 2 * allowance
     status = first_that_holds(
         ((best.samples.weights < 0).any(), Status.NEGATIVE_WEIGHT),
-        (~xp.isfinite(beta), Status.NON_FINITE),
-        (is_solved & ~(best.unseen <= (1 + tol) * beta + 2 * allowance), Status.UNDERSAMPLED),
-        (is_noise, Status.BELOW_ROUNDING),
+        (is_success(status) & ~has_seen_all, Status.UNDERSAMPLED),
         otherwise=status,
     )
-    bound = xp.where(is_noise, 0, safe_bound(bound, beta, allowance, tol))
     support, dual = _multipliers(found.proof, task, limits)
     # An exact fit has no peaks. It follows the values at any points that are well spread.
     spread = stretched(found.pattern, found.proof.samples, xp.int32(len(support)))

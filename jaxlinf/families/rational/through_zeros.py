@@ -12,7 +12,7 @@ from jaxlinf.families.linear import zeros_of
 from jaxlinf.families.rational.half_line import near_part
 from jaxlinf.families.spaces import OwnBasis
 from jaxlinf.families.target import Samples, Target
-from jaxlinf.families.zeros import HIGHEST_ORDER, Zeros
+from jaxlinf.families.zero_model import HIGHEST_ORDER, Zeros
 from jaxlinf.numerics.arithmetic import ratio
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.results.rational import powers_of_t
