@@ -34,13 +34,14 @@ def best_rational(task: Task, limits: tuple[int, int], tol: Array, max_iter: Any
     """It starts from 0, which may be the answer."""
     xp = namespace(task.fixed)
 
+    def step(_: Any, stage: Stage, best: Iterate) -> Any:
+        return _step(stage, best, task, limits)
+
     def one_round(old: _Round) -> _Round:
         best = old.found.best
         # A rough β must neither keep a better iterate out nor be reported, so it is judged again.
         again = old.exactly & best.is_rough
-        trial = update_if(
-            ~again, lambda _, *now: _step(*now, task, limits), best[:2], old.stage, best
-        )
+        trial = update_if(~again, step, best[:2], old.stage, best)
         new = judged(*trial, old.exactly, task, limits)
         found = _kept(old.found, new, old.stage, again)
         stage = select(again, old.stage, following(old.stage.after(new, best), new, found))
