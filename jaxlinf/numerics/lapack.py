@@ -81,6 +81,13 @@ def _inverse(matrix: Array) -> Array:
         return matrix * np.nan
 
 
+def _solve(matrix: Array, rhs: Array) -> Array:
+    try:
+        return namespace(matrix).linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return rhs * np.nan
+
+
 def cholesky(gram: Array) -> Array:
     """The lower factor."""
     return elimination.cholesky(gram) if _is_small(gram) else _cholesky(gram)
@@ -99,5 +106,6 @@ def _is_small(matrix: Array) -> bool:
 triangle = _looped_on_cpu(plain_triangle, _own_triangle)
 svd = _looped_on_cpu(_svd, _own_svd)
 inverse = _looped_on_cpu(_inverse)
+solve = _looped_on_cpu(_solve)
 _cholesky = _looped_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
 _cholesky_solve = _looped_on_cpu(lambda lower, rhs: linalg.cho_solve((lower, True), rhs))
