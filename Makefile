@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 # JAX loads the CUDA plugin wherever it is installed, so the other targets must not see it.
 GPU_VENV ?= $(VENV)-gpu-plan
 
-.PHONY: demo test test-slow lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
+.PHONY: demo test test-slow lint paper notebooks
+.PHONY: bench bench-accuracy bench-derivatives bench-nonlinear bench-scale
 .PHONY: bench-gpu-plan bench-approximation
 
 demo: $(VENV)/has-core
@@ -32,6 +33,9 @@ bench-accuracy: $(VENV)/has-bench
 
 bench-approximation: $(VENV)/has-peers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.approximation
+
+bench-nonlinear: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.nonlinear $(if $(DATA),--data "$(DATA)")
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives

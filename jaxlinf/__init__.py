@@ -8,6 +8,7 @@ from jaxlinf import _moved
 from jaxlinf.api.approximate import approximate
 from jaxlinf.api.batch import fit_batch, polyfit_batch
 from jaxlinf.api.fit import fit
+from jaxlinf.api.nonlinear import fit_nonlinear
 from jaxlinf.api.polyfit import polyfit
 from jaxlinf.api.rational import fit_rational
 from jaxlinf.interior.dual_affine import DualAffine
@@ -50,6 +51,7 @@ __all__ = [
     "approximate",
     "fit",
     "fit_batch",
+    "fit_nonlinear",
     "fit_rational",
     "polyfit",
     "polyfit_batch",

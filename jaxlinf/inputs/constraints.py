@@ -61,9 +61,7 @@ class ConstraintReader:
     def _bounds(self, bounds: Any) -> Any:
         if bounds is None:
             return None
-        if hasattr(bounds, "lb"):  # `scipy.optimize.Bounds`
-            bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
-        pairs = read_unmasked(_without_none(bounds), "bounds")
+        pairs = read_pairs(bounds)
         if pairs.size == 0 and pairs.ndim < 3:
             return None
         if pairs.shape == (2,):
@@ -113,6 +111,13 @@ class ConstraintReader:
             wanted = " or ".join(map(str, shapes))
             raise ValueError(f"{name} must {other}have shape {wanted}, not {array.shape}.")
         return array.shape != shape
+
+
+def read_pairs(bounds: Any) -> AnyArray:
+    """Bounds of any shape, as an array that has each (lower, upper) along one axis."""
+    if hasattr(bounds, "lb"):  # `scipy.optimize.Bounds`
+        bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+    return read_unmasked(_without_none(bounds), "bounds")
 
 
 def _check_options(options: Options) -> None:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlinf.numerics.arithmetic import combine, epsilon, ratio
+from jaxlinf.numerics.arithmetic import combine, epsilon, finite_part, ratio
+from jaxlinf.numerics.arrays import on_host
 from jaxlinf.numerics.control import compiled_for, scan
 from jaxlinf.numerics.lanes import batch_last, dot, pick, stored
 
@@ -45,8 +46,11 @@ def left_inverse(rows: Array, rank: Array | int) -> Array:
 
     Only `rank` rows at most are used, and rows of very different weights do not upset it.
     """
-    row_scale = ratio(1, jnp.abs(rows).max(1))
-    return _by_projections(row_scale[:, None] * rows, jnp.asarray(rank, np.int32)) * row_scale
+    row_scale = ratio(1, abs(rows).max(1))
+    rows = row_scale[:, None] * rows
+    if on_host(rows) and rank >= min(rows.shape):
+        return np.linalg.pinv(finite_part(rows), SMALLEST_REMAINDER * epsilon(rows)) * row_scale
+    return _by_projections(rows, jnp.asarray(rank, np.int32)) * row_scale
 
 
 @batch_last

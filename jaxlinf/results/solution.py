@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ class Solution(KeepsDigits):
             of t. Then `x` holds the two parts of its `monomial()`, one after the other.
     """
 
-    x: Array
+    x: Any
     beta: Array
     lower_bound: Array
     dual: Array
@@ -102,7 +103,7 @@ class Solution(KeepsDigits):
             solved = np.count_nonzero(self.success)
             return (
                 f"Solution({solved} of {self.status.size} solved, beta={_brief(self.beta)}, "
-                f"x of shape {self.x.shape})"
+                f"x of shape {jax.tree.map(np.shape, self.x)})"
             )
         return (
             f"Solution({Status(int(self.status)).name}, beta={self.beta:.9g}, gap={self.gap:.1e}, "
@@ -118,7 +119,9 @@ def _members(chosen: np.ndarray) -> str:
     return f"{count} of {chosen.size} fits (at {names}{more})"
 
 
-def _brief(values: Array) -> str:
+def _brief(values: Any) -> str:
+    if not hasattr(values, "shape"):  # The pytree of a nonlinear fit.
+        return str(jax.tree.map(_brief, values)).replace("'[", "[").replace("]'", "]")
     if not (getattr(values, "is_fully_addressable", True) or values.is_fully_replicated):
         return "[on several hosts]"
     flat = np.ravel(values)

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     UNDERSAMPLED = 12
     COEFFICIENTS_ROUNDED = 13
     OUT_OF_REACH = 14
+    STATIONARY = 15
 
 
 MESSAGES = {
@@ -45,7 +46,9 @@ MESSAGES = {
         "optimum lies between lower_bound and beta. Use method='auto' and float64 (with polyfit, "
         "basis='chebyshev'), loosen tol, or raise smoothing or samples where they apply. With "
         "constraints, x may not satisfy them, and then only lower_bound holds. A rational fit may "
-        "have no best one without a pole: lower its degrees."
+        "have no best one without a pole: lower its degrees. With fit_nonlinear, x is not "
+        "stationary: the residual may have a kink or an edge there, or a parameter may be running "
+        "off. Try another x0, or bounds."
     ),
     Status.ILL_CONDITIONED: (
         "No fit could be certified: the columns are too close to dependent for this method and "
@@ -58,7 +61,8 @@ MESSAGES = {
         "The data, the weights or the constraints hold NaN or inf. Remove those rows, or give them "
         "weight 0. In a batch, an empty series has this status too. With approximate, f, the "
         "weight and the basis must be finite on the whole interval. A relative error allows f "
-        "only zeros of order 1 to 4: divide others out."
+        "only zeros of order 1 to 4: divide others out. With fit_nonlinear, the residual or its "
+        "derivative is not finite at x0: start elsewhere."
     ),
     Status.NEGATIVE_WEIGHT: "There is a negative weight. Each of the weights must be 0 or more.",
     Status.STOPPED_BY_PAPER_RULE: (
@@ -95,6 +99,10 @@ MESSAGES = {
         "degree than the search tries. x is the best that was found. Raise max_error, use float64, "
         "split the interval, or try a rational degree (p, q)."
     ),
+    Status.STATIONARY: (
+        "x is stationary: to first order, no step lowers beta by more than tol. The optimum may be "
+        "a local one, so lower_bound stays 0. Another x0 may find a better one."
+    ),
 }
 
 
@@ -114,4 +122,5 @@ def limit_or_stall(at_limit: Array) -> Array:
 
 def is_success(status: Any) -> Array:
     solved = (status <= int(Status.SOLVED_TO_ROUNDING)) | (status == int(Status.BELOW_ROUNDING))
-    return solved | (status == int(Status.COEFFICIENTS_ROUNDED))
+    solved |= status == int(Status.COEFFICIENTS_ROUNDED)
+    return solved | (status == int(Status.STATIONARY))

@@ -1,0 +1,1 @@
+"""Nonlinear fits: a trust region whose steps are linear fits."""

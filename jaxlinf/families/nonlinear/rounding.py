@@ -1,0 +1,60 @@
+"""How much of a residual is rounding. No step can be asked to gain that."""
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.certificate.allowance import ROUNDING_ALLOWANCE
+from jaxlinf.families.nonlinear.model import Model, Point
+from jaxlinf.numerics.arithmetic import combine, epsilon, finite_part, matmul, ratio
+from jaxlinf.numerics.arrays import namespace, take_rows
+from jaxlinf.numerics.control import scan
+
+# A run that has gone where its terms are huge may excuse this many times the start's rounding.
+MOST_GROWTH = 16
+
+# Along a line. At even steps, rounded values can lie on a polynomial exactly.
+PLACES = np.sqrt([1, 3, 7, 13, 19, 29, 41, 53, 67, 83])
+OFF_CUBIC = np.eye(len(PLACES)) - np.vander(PLACES, 4) @ np.linalg.pinv(np.vander(PLACES, 4))
+
+# Two rows that are level may each be rounded either way, and a scatter shows only part of that.
+SCATTERS = 4
+
+
+def slope_noise(start: Point, point: Point) -> Array:
+    """What rounding x does to each parameter's slope. At a parabola's foot that is all of it."""
+    xp, unit = namespace(point.x), ROUNDING_ALLOWANCE * epsilon(point.x)
+    # A foot at 0 has no size of its own, and takes the parabola's width.
+    size = abs(point.x) + xp.minimum(abs(start.x), xp.sqrt(ratio(point.beta, point.bend)))
+    return unit * size * point.bend
+
+
+def estimated_noise(start: Point, point: Point) -> Array:
+    """For each row, from the terms that depend on x."""
+    xp, eps = namespace(point.x), epsilon(point.x)
+    terms, first_terms = (combine(abs(at.columns), abs(at.x), 0) for at in (point, start))
+    # An exact fit at x = 0 has no terms, and would go on until it underflows.
+    least = eps * (xp.minimum(point.slope, start.slope) * abs(start.x)).sum()
+    most = start.beta / eps**0.5 + MOST_GROWTH * first_terms.max()
+    return ROUNDING_ALLOWANCE * eps * (point.beta + xp.minimum(terms + least, most))
+
+
+def measured_noise(model: Model, point: Point, support: Array) -> Array:
+    """The scatter of these rows along a short line beside x. It shows a large constant term too.
+
+    The line is so short that a smooth row follows a cubic to within rounding. It leaves x itself
+    out, where there may be a kink.
+    """
+    xp, short, (down, up) = namespace(point.x), epsilon(point.x) ** 0.25, model.room(point)
+    length = xp.minimum(short / len(point.x), xp.maximum(up, -down) / (2 * len(PLACES)))
+    # Unequal lengths, or parameters that stand in for each other would cancel.
+    uneven = np.linspace(0.5, 1, len(length), dtype=length.dtype)
+    step = uneven * xp.where(up >= -down, length, -length)
+
+    def probe(_: None, place: Array) -> tuple[None, Array]:
+        return None, take_rows(model.values(model.moved(point, place * step)), support)
+
+    values = scan(probe, None, xp.asarray(PLACES, step.dtype))[1]
+    scatter = abs(matmul(OFF_CUBIC.astype(step.dtype), values - values[0])).max(0)
+    noise = SCATTERS * xp.where(support >= 0, finite_part(scatter), 0).max()
+    # More than the line itself changes a row is a jump.
+    return xp.where(noise <= PLACES[-1] * short * point.beta, noise, 0)

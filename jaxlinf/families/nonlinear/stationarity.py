@@ -1,0 +1,56 @@
+"""The test that decides a nonlinear fit's success, on the residual's own values and Jacobian.
+
+For any λ with ‖λ‖₁ = 1, max |r + J d| ≥ λᵀr + (Jᵀλ)ᵀd. That bounds what any step d can gain to
+first order, whoever proposed λ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.certificate.optimum import FEASIBILITY_ALLOWANCE
+from jaxlinf.families.nonlinear.linear_step import LinearStep
+from jaxlinf.families.nonlinear.model import Model, Point
+from jaxlinf.families.nonlinear.rounding import estimated_noise, slope_noise
+from jaxlinf.numerics.arithmetic import combine, epsilon, ratio
+from jaxlinf.numerics.arrays import namespace, take_rows
+
+
+class Stationarity(NamedTuple):
+    holds: Array
+    is_plain: Array  # It holds without the allowance for rounding, and for steps of any length.
+    is_exact: Array  # β is only rounding.
+    noise: Array  # The rounding in β.
+    gradient: Array  # Jᵀλ
+
+
+def stationarity(
+    model: Model,
+    start: Point,
+    point: Point,
+    linear: LinearStep,
+    radius: Array,
+    least_noise: Array,
+    tol: Array,
+) -> Stationarity:
+    """Whether no step gains over tol·β, if each parameter keeps to its reach or to the radius."""
+    xp, support, dual = namespace(point.x), linear.support, linear.dual
+    dual = ratio(dual, xp.maximum(abs(dual).sum(), 1))
+    gradient = combine(take_rows(point.columns.T, support), dual, 0)
+    distance = xp.maximum(point.reach, radius * point.unit)
+    if model.task.bounds is not None:
+        lower, upper = model.task.bounds.T
+        distance = xp.minimum(distance, xp.where(gradient > 0, point.x - lower, upper - point.x))
+    slope = xp.maximum(abs(gradient) - slope_noise(start, point), 0)
+    unevenness = point.beta - (dual * take_rows(point.r, support)).sum()
+
+    of_rows = estimated_noise(start, point)
+    noise = xp.maximum(xp.where(support >= 0, take_rows(of_rows, support), 0).max(), least_noise)
+    is_exact = (abs(point.r) <= xp.maximum(of_rows, noise)).all()
+    is_known = ~(take_rows(point.is_rough, support) & (dual != 0)).any()
+    is_small = unevenness + (slope * distance).sum() <= tol * point.beta + noise
+    holds = (point.beta < np.inf) & (is_exact | (is_known & is_small))
+    is_level = (distance == 0) | (slope <= FEASIBILITY_ALLOWANCE * epsilon(slope) * point.slope)
+    is_plain = is_level.all() & (unevenness <= tol * point.beta)
+    return Stationarity(holds, holds & is_plain, holds & is_exact, noise, gradient)
