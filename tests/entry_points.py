@@ -23,6 +23,9 @@ CALLS = {
     "smoothing": lambda A, b: jaxlinf.fit(A, b, smoothing=b[0]),
     "lanes": lambda A, b: jaxlinf.fit_batch(A, multiples(b, 32)),
     "approximate": lambda A, b: jaxlinf.approximate(jnp.exp, (0, 1), 3, weight=lambda t: b[0] + t),
+    "nonlinear": lambda A, b: jaxlinf.fit_nonlinear(
+        lambda x: jnp.exp(A @ x) - b, np.zeros(3), weights=np.arange(40), bounds=(-9, 9)
+    ),
     "simplex": lambda A, b: jaxlinf.fit(A, b, method="simplex", crossover=False),
 }
 

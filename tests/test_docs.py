@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
         ("docs/approximation.md", "1.1296e-06"),
         ("docs/api.md", "-12.5"),
         ("docs/derivatives.md", "0.75\n4\n101"),
+        ("docs/nonlinear.md", "1.30 "),
         ("docs/recipes.md", "next reading"),
         ("docs/scale.md", "(5000, 4)"),
     ],

@@ -7,9 +7,11 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlinf.derivatives.at_stationary_point import run_nonlinear_differentiably
+from jaxlinf.derivatives.of_nonlinear import run_nonlinear_differentiably
+from jaxlinf.execution.sharding import with_automatic_sharding
+from jaxlinf.families.nonlinear.model import Model
+from jaxlinf.inputs.nonlinear import read_task
 from jaxlinf.inputs.options import read_options
-from jaxlinf.inputs.residual import read_task
 from jaxlinf.numerics.placement import entry_point, without_compiling
 from jaxlinf.results.solution import Solution
 
@@ -59,8 +61,8 @@ def fit_nonlinear(
         [1. 1.] 1.207107 0.207107
     """
     options = read_options("auto", tol, max_iter, True, None, False)
-    function, task, layout = read_task(residual, x0, args, weights, bounds)
-    solution = run_nonlinear_differentiably(function, task, options)
+    function, task, layout = read_task(residual, x0, args, weights, bounds, options)
+    solution = with_automatic_sharding(run_nonlinear_differentiably, Model(function, task), options)
 
     def shaped(flat: Array) -> Any:
         return without_compiling(layout.unflattened, flat)

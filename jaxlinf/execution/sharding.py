@@ -21,7 +21,7 @@ from jaxlinf.routes.options import Options
 # So few rows are about a working set's worth, which the devices exchange in any case.
 MOST_ROWS_UNSHARDED = 256
 
-Run = Callable[[Data, Options], Solution]
+Run = Callable[[Any, Options], Solution]
 
 
 def row_shards(A: Any) -> int:
@@ -42,7 +42,7 @@ def devices_under(array: Any) -> int:
     return jax.device_count() if mesh.empty else mesh.size
 
 
-def with_automatic_sharding(run: Run, data: Data, options: Options) -> Solution:
+def with_automatic_sharding(run: Run, data: Any, options: Options) -> Solution:
     """Call `run`. On a mesh with explicit axes, leave the shardings inside it to the compiler."""
     mesh = explicit_mesh(data)
     return run(data, options) if mesh is None else _on_explicit_mesh(run, mesh, data, options)

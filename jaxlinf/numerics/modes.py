@@ -45,12 +45,16 @@ def in_own_modes(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     return call
 
 
+def is_in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_alike(function: Callable[..., Result]) -> Callable[..., Result]:
     """Inside a `shard_map`, have all arrays and loops vary along each axis that any input does."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Result:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
+        if not is_in_shard_map():
             return function(*arguments)
         token = _varying.set(frozenset().union(*map(_axes_of, jax.tree.leaves(arguments))))
         try:
@@ -64,6 +68,11 @@ def varying_alike(function: Callable[..., Result]) -> Callable[..., Result]:
 def carried(tree: Tree) -> Tree:
     """A loop's state. `shard_map` checks that it varies along the same axes at every step."""
     return jax.tree.map(_varied, tree) if _varying.get(None) else tree
+
+
+def varies_within(part: Any, whole: Any) -> bool:
+    """Whether the two can be combined without a change in the axes that `whole` varies along."""
+    return _axes_of(part) <= _axes_of(whole)
 
 
 def _arrays_varied(tree: Tree) -> Tree:

@@ -16,6 +16,7 @@ class Tuning(NamedTuple):
         method_entries: The same for interior-point methods, whose steps are many light kernels.
         most_chunk_members: A chunk runs until its slowest member ends, which limits its size.
         most_lanes: The same limit for lanes and interior-point methods, whose members vary less.
+        most_searches: The same for the steps of nonlinear fits, of which a slow one makes hundreds.
         stream_bytes: The input that one call takes from a batch on the host.
         steps_in_a_trip: The steps between two tests of a loop, for each of which a GPU waits.
     """
@@ -26,6 +27,7 @@ class Tuning(NamedTuple):
     method_entries: int
     most_chunk_members: int
     most_lanes: int
+    most_searches: int
     stream_bytes: int
     steps_in_a_trip: int
 
@@ -37,6 +39,7 @@ CPU = Tuning(
     method_entries=2**18,
     most_chunk_members=2**6,
     most_lanes=2**9,
+    most_searches=2**7,
     stream_bytes=2**21,
     steps_in_a_trip=1,
 )
@@ -49,6 +52,7 @@ ACCELERATOR = Tuning(
     method_entries=2**25,
     most_chunk_members=2**16,
     most_lanes=2**16,
+    most_searches=2**14,
     stream_bytes=2**25,
     steps_in_a_trip=4,
 )

@@ -68,6 +68,7 @@ class Residual:
         return self._along(lambda y: self._slope(constants, y, first), x, second)
 
     def _along(self, function: Callable[[Array], Array], x: Array, direction: Array) -> Any:
+        direction += jnp.zeros_like(x)  # In a `shard_map`, it must vary as x does.
         if self.has_forward_mode:
             return jax.jvp(function, (x,), (direction,))[1]
         # The reverse of reverse mode is forward mode, for a function with a `custom_vjp`.

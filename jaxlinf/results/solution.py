@@ -32,7 +32,7 @@ class Solution(KeepsDigits):
     The shapes are those of one fit. With k right-hand sides each field gains a last axis k.
 
     Attributes:
-        x: The coefficients, (m,).
+        x: The coefficients, (m,). From `fit_nonlinear`, a pytree like x0.
         beta: The largest weighted residual that `x` attains.
         lower_bound: What `dual` proves that no coefficients can beat.
         dual: The multipliers λ = y − z of the weighted rows, (n,). Aᵀλ = 0 and ‖λ‖₁ ≤ 1.
@@ -66,7 +66,7 @@ class Solution(KeepsDigits):
 
     @property
     def success(self) -> Array:
-        """Whether the certificate closed the gap."""
+        """Whether the certificate closed the gap or, for a nonlinear fit, x is stationary."""
         return without_compiling(is_success, self.status)
 
     @property

@@ -149,6 +149,15 @@ def test_exact_data(n):
     assert not fit.dual.any()
 
 
+def test_a_start_with_no_error_at_all():
+    fit = fit_nonlinear(lambda x: jnp.sin(x) * np.arange(1, 3), np.zeros(2)).check()
+    assert (fit.beta, fit.iterations, fit.rank) == (0, 0, 2)
+
+
+def test_an_exact_fit_at_zero_ends_before_it_underflows():
+    assert 0 < fit_nonlinear(lambda x: x**2, 1.0).check().beta < 1e-30
+
+
 def test_parameters_that_stand_in_for_each_other_or_do_nothing():
     fit = fit_nonlinear(lambda x: decay([x[0] * x[3], x[1], x[2]]), [1, 1, 1, 1, 7]).check()
     np.testing.assert_allclose(fit.beta, by_slsqp(decay, np.ones(3))[1], 1e-8)

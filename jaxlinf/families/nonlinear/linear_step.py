@@ -8,7 +8,7 @@ from jax import Array
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.execution.single import run
 from jaxlinf.families.nonlinear.model import Model, Point
-from jaxlinf.numerics.arithmetic import epsilon, finite_part, ratio
+from jaxlinf.numerics.arithmetic import epsilon, finite_part
 from jaxlinf.numerics.arrays import namespace, on_host, take_rows
 from jaxlinf.numerics.control import select
 from jaxlinf.problem.constraints import Constraints
@@ -34,7 +34,7 @@ def linear_step(
     xp, m, (down, up) = namespace(point.x), len(point.x), model.room(point)
     down, up = xp.maximum(down, -radius), xp.minimum(up, radius)
     # NaN ends a fit at once, so a member that has finished does not hold up its batch.
-    b = xp.where(wanted, -ratio(point.r, point.beta), np.nan)
+    b = xp.where(wanted, -point.r / point.size, np.nan)
     none = xp.zeros((0, m), b.dtype), xp.zeros(0, b.dtype)
     box = Constraints(*none, *none, xp.stack([down, up], 1), ())
     solve = solve_data if on_host(b) else run

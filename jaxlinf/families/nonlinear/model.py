@@ -33,9 +33,14 @@ class Point(NamedTuple):
     range: Array  # The change in each parameter over which its own slope changes entirely.
 
     @property
+    def size(self) -> Array:
+        """The unit of the rows: β, unless that is 0."""
+        return self.beta + (self.beta == 0)
+
+    @property
     def reach(self) -> Array:
         """The change in each parameter that moves some row by β, or 0 if it moves none."""
-        return finite_part(ratio(self.beta, self.slope))
+        return finite_part(ratio(self.size, self.slope))
 
     @property
     def unit(self) -> Array:
@@ -44,13 +49,17 @@ class Point(NamedTuple):
 
     def scaled_columns(self) -> Array:
         """Jᵀ for rows in units of β, and parameters in theirs."""
-        return ratio(self.unit, self.beta)[:, None] * self.columns
+        return (self.unit / self.size)[:, None] * self.columns
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
-    residual: Residual
+    residual: Residual = dataclasses.field(metadata={"static": True})
     task: Task
+
+    def with_constants(self, constants: list[Array]) -> "Model":
+        return Model(self.residual, self.task._replace(constants=constants))
 
     def values(self, x: Array) -> Array:
         return weigh(self._call(Residual.values, x), self.task.weights)

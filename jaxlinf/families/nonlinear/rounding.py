@@ -1,5 +1,7 @@
 """How much of a residual is rounding. No step can be asked to gain that."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
@@ -20,22 +22,38 @@ OFF_CUBIC = np.eye(len(PLACES)) - np.vander(PLACES, 4) @ np.linalg.pinv(np.vande
 SCATTERS = 4
 
 
-def slope_noise(start: Point, point: Point) -> Array:
+class Origin(NamedTuple):
+    """The sizes at the start, which say what is small where those of a later point cannot."""
+
+    size: Array  # |x|
+    slope: Array
+    most_terms: Array
+
+    @staticmethod
+    def at(start: Point) -> "Origin":
+        most = start.beta / epsilon(start.x) ** 0.5 + MOST_GROWTH * _terms(start).max()
+        return Origin(abs(start.x), start.slope, most)
+
+
+def slope_noise(origin: Origin, point: Point) -> Array:
     """What rounding x does to each parameter's slope. At a parabola's foot that is all of it."""
     xp, unit = namespace(point.x), ROUNDING_ALLOWANCE * epsilon(point.x)
     # A foot at 0 has no size of its own, and takes the parabola's width.
-    size = abs(point.x) + xp.minimum(abs(start.x), xp.sqrt(ratio(point.beta, point.bend)))
+    size = abs(point.x) + xp.minimum(origin.size, xp.sqrt(ratio(point.beta, point.bend)))
     return unit * size * point.bend
 
 
-def estimated_noise(start: Point, point: Point) -> Array:
+def estimated_noise(origin: Origin, point: Point) -> Array:
     """For each row, from the terms that depend on x."""
     xp, eps = namespace(point.x), epsilon(point.x)
-    terms, first_terms = (combine(abs(at.columns), abs(at.x), 0) for at in (point, start))
     # An exact fit at x = 0 has no terms, and would go on until it underflows.
-    least = eps * (xp.minimum(point.slope, start.slope) * abs(start.x)).sum()
-    most = start.beta / eps**0.5 + MOST_GROWTH * first_terms.max()
-    return ROUNDING_ALLOWANCE * eps * (point.beta + xp.minimum(terms + least, most))
+    least = eps * (xp.minimum(point.slope, origin.slope) * origin.size).sum()
+    terms = xp.minimum(_terms(point) + least, origin.most_terms)
+    return ROUNDING_ALLOWANCE * eps * (point.beta + terms)
+
+
+def _terms(point: Point) -> Array:
+    return combine(abs(point.columns), abs(point.x), 0)
 
 
 def measured_noise(model: Model, point: Point, support: Array) -> Array:

@@ -1,7 +1,5 @@
 """One nonlinear fit, from checked arrays of either kind to its solution."""
 
-import functools
-
 import jax
 import numpy as np
 from jax import Array
@@ -9,8 +7,10 @@ from jax import Array
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.families.nonlinear.model import Model
 from jaxlinf.families.nonlinear.trust_region import Search, search
-from jaxlinf.numerics.arrays import is_traced, namespace, scattered
-from jaxlinf.problem.residual import Residual, Task
+from jaxlinf.numerics.arrays import namespace, scattered
+from jaxlinf.numerics.modes import varying_alike
+from jaxlinf.numerics.placement import home_of, is_on_one_cpu
+from jaxlinf.problem.residual import Task
 from jaxlinf.results.multipliers import Multipliers
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status, first_that_holds, limit_or_stall
@@ -19,8 +19,28 @@ from jaxlinf.routes.options import Options
 DEFAULT_MAX_ITER = 500
 
 
-def solve_nonlinear(residual: Residual, task: Task, options: Options) -> Solution:
-    xp, model, x, refusals = namespace(task.start), Model(residual, task), task.start, []
+def run_nonlinear(model: Model, options: Options) -> Solution:
+    """A plain call on a CPU takes its steps in NumPy, and compiles only the residual."""
+    if not all(map(is_on_one_cpu, jax.tree.leaves((model, options)))):
+        return _compiled(model, options)
+    on_host = jax.tree.map(np.asarray, (model.with_constants([]), options))
+    with np.errstate(all="ignore"):
+        solution = _solve(on_host[0].with_constants(model.task.constants), on_host[1])
+    return jax.device_put(solution, home_of(model.task.constants))
+
+
+@jax.jit
+def _compiled(model: Model, options: Options) -> Solution:
+    def solve(alike: Model, options: Options) -> Solution:
+        # In a `shard_map`, the residual was traced for its constants as they are.
+        return _solve(alike.with_constants(model.task.constants), options)
+
+    # Under `jax.disable_jit` NumPy's arrays arrive as they are, perhaps beside JAX's.
+    return varying_alike(solve)(*jax.tree.map(jax.numpy.asarray, (model, options)))
+
+
+def _solve(model: Model, options: Options) -> Solution:
+    xp, task, x, refusals = namespace(model.task.start), model.task, model.task.start, []
     if task.weights is not None:
         refusals.append(((task.weights < 0).any(), Status.NEGATIVE_WEIGHT))
     if task.bounds is not None:
@@ -61,19 +81,3 @@ def _report(last: Search, task: Task, status: Array, is_refused: Array) -> Solut
         iterations=last.walk.steps,
         multipliers=multipliers,
     )
-
-
-def run_nonlinear(residual: Residual, task: Task, options: Options) -> Solution:
-    """A plain call takes its steps in NumPy, and compiles only the residual."""
-    if is_traced((task, options)):
-        return _compiled(residual, task, options)
-    arrays, options = jax.tree.map(np.asarray, (task._replace(constants=[]), options))
-    with np.errstate(all="ignore"):
-        solution = solve_nonlinear(residual, arrays._replace(constants=task.constants), options)
-    return jax.device_put(solution)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(residual: Residual, task: Task, options: Options) -> Solution:
-    # Under `jax.disable_jit` NumPy's arrays arrive as they are, perhaps beside JAX's.
-    return solve_nonlinear(residual, *jax.tree.map(jax.numpy.asarray, (task, options)))

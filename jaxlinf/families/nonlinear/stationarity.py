@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlinf.certificate.allowance import FAR_LARGER
 from jaxlinf.certificate.optimum import FEASIBILITY_ALLOWANCE
 from jaxlinf.families.nonlinear.linear_step import LinearStep
 from jaxlinf.families.nonlinear.model import Model, Point
-from jaxlinf.families.nonlinear.rounding import estimated_noise, slope_noise
+from jaxlinf.families.nonlinear.rounding import Origin, estimated_noise, slope_noise
 from jaxlinf.numerics.arithmetic import combine, epsilon, ratio
 from jaxlinf.numerics.arrays import namespace, take_rows
 
 
 class Stationarity(NamedTuple):
     holds: Array
-    is_plain: Array  # It holds without the allowance for rounding, and for steps of any length.
+    is_plain: Array  # It holds for steps of any length, and with little allowance for rounding.
     is_exact: Array  # β is only rounding.
     noise: Array  # The rounding in β.
     gradient: Array  # Jᵀλ
@@ -27,7 +28,7 @@ class Stationarity(NamedTuple):
 
 def stationarity(
     model: Model,
-    start: Point,
+    origin: Origin,
     point: Point,
     linear: LinearStep,
     radius: Array,
@@ -42,10 +43,10 @@ def stationarity(
     if model.task.bounds is not None:
         lower, upper = model.task.bounds.T
         distance = xp.minimum(distance, xp.where(gradient > 0, point.x - lower, upper - point.x))
-    slope = xp.maximum(abs(gradient) - slope_noise(start, point), 0)
+    slope = xp.maximum(abs(gradient) - slope_noise(origin, point), 0)
     unevenness = point.beta - (dual * take_rows(point.r, support)).sum()
 
-    of_rows = estimated_noise(start, point)
+    of_rows = estimated_noise(origin, point)
     noise = xp.maximum(xp.where(support >= 0, take_rows(of_rows, support), 0).max(), least_noise)
     is_exact = (abs(point.r) <= xp.maximum(of_rows, noise)).all()
     is_known = ~(take_rows(point.is_rough, support) & (dual != 0)).any()
@@ -53,4 +54,5 @@ def stationarity(
     holds = (point.beta < np.inf) & (is_exact | (is_known & is_small))
     is_level = (distance == 0) | (slope <= FEASIBILITY_ALLOWANCE * epsilon(slope) * point.slope)
     is_plain = is_level.all() & (unevenness <= tol * point.beta)
+    is_plain |= (FAR_LARGER * abs(point.r) <= of_rows).all()
     return Stationarity(holds, holds & is_plain, holds & is_exact, noise, gradient)

@@ -9,13 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxlinf.designs.design import NO_ROW
+from jaxlinf.execution.plan import FEWEST_LANES
+from jaxlinf.execution.stragglers import loop_apart
 from jaxlinf.families.nonlinear.linear_step import LinearStep, linear_step
 from jaxlinf.families.nonlinear.model import Model, Point
 from jaxlinf.families.nonlinear.ridge import Ridge, Trial
-from jaxlinf.families.nonlinear.rounding import measured_noise
+from jaxlinf.families.nonlinear.rounding import Origin, measured_noise
 from jaxlinf.families.nonlinear.stationarity import Stationarity, stationarity
 from jaxlinf.numerics.arrays import namespace, scattered
-from jaxlinf.numerics.control import loop, select, update_if
+from jaxlinf.numerics.control import select, update_if
+from jaxlinf.numerics.tuning import tuning
 
 # Shares of a step's promise. Its radius shrinks under the first, and grows over the second.
 POOR, GOOD = 0.25, 0.75
@@ -49,31 +52,33 @@ class Search(NamedTuple):
 
 
 def search(model: Model, start: Point, limit: Array, tol: Array) -> Search:
-    xp, m, dtype = namespace(start.x), len(start.x), start.x.dtype
+    xp, (m, n), dtype = namespace(start.x), start.columns.shape, start.x.dtype
+    zeros, zero, no = xp.zeros(m + 1, dtype), xp.int32(0), xp.bool_(False)
+    linear = LinearStep(zeros[1:], zeros[0], xp.full(m + 1, NO_ROW, np.int32), zeros, zero, no)
+    walk = Walk(start, zeros[0] + 1, zeros[0] + 1, zeros[0], zero, zero, no)
+    first = Search(walk, linear, Stationarity(no, no, no, zeros[0], zeros[1:]), start.beta < np.inf)
+    together = max(min(tuning().chunk_entries // (n * m), tuning().most_searches), FEWEST_LANES)
+    return loop_apart(_trip, first, (model, Origin.at(start), limit, tol), together)
 
-    def trip(old: Search) -> Search:
-        walk, point = old.walk, old.walk.point
-        linear = linear_step(model, point, walk.radius, old.linear, old.going)
-        ridge = Ridge(model, point, linear)
-        linear = linear._replace(dual=select(linear.is_stale, ridge.balanced(), linear.dual))
-        verdict = stationarity(model, start, point, linear, walk.radius, walk.noise, tol)
-        # A gentle slope may lead far, and the allowance for rounding is a generous one.
-        has_ended = verdict.is_plain | (verdict.holds & walk.is_spent)
-        going = old.going & ~has_ended & (walk.steps < limit) & (walk.idle < PATIENCE)
-        walk = update_if(going, lambda walk: _moved(walk, ridge, verdict.noise, tol), walk)
-        walk = update_if(going & (walk.idle == DOUBT), remeasured, walk, linear, verdict)
-        return Search(walk, linear, verdict, going)
 
-    def remeasured(walk: Walk, linear: LinearStep, verdict: Stationarity) -> Walk:
-        noise = measured_noise(model, walk.point, linear.support)
-        afresh = walk._replace(radius=one, newton_radius=one, noise=noise, idle=zero)
+def _trip(old: Search, inputs: tuple[Model, Origin, Array, Array]) -> Search:
+    (model, origin, limit, tol), walk, point = inputs, old.walk, old.walk.point
+    linear = linear_step(model, point, walk.radius, old.linear, old.going)
+    ridge = Ridge(model, point, linear)
+    linear = linear._replace(dual=select(linear.is_stale, ridge.balanced(), linear.dual))
+    verdict = stationarity(model, origin, point, linear, walk.radius, walk.noise, tol)
+    # A gentle slope may lead far, and the allowance for rounding is a generous one.
+    has_ended = verdict.is_plain | (verdict.holds & walk.is_spent)
+    going = old.going & ~has_ended & (walk.steps < limit) & (walk.idle < PATIENCE)
+
+    def remeasured(walk: Walk) -> Walk:
+        noise, one = measured_noise(model, walk.point, linear.support), 1 + 0 * walk.radius
+        afresh = walk._replace(radius=one, newton_radius=one, noise=noise, idle=0 * walk.idle)
         return select(noise > 2 * verdict.noise, afresh, walk)
 
-    zeros, one, zero, no = xp.zeros(m + 1, dtype), xp.ones((), dtype), xp.int32(0), xp.bool_(False)
-    linear = LinearStep(zeros[1:], zeros[0], xp.full(m + 1, NO_ROW, np.int32), zeros, zero, no)
-    walk = Walk(start, one, one, zeros[0], zero, zero, no)
-    verdict = Stationarity(no, no, no, zeros[0], zeros[1:])
-    return loop(trip, Search(walk, linear, verdict, start.beta < np.inf))
+    walk = update_if(going, lambda walk: _moved(walk, ridge, verdict.noise, tol), walk)
+    walk = update_if(going & (walk.idle == DOUBT), remeasured, walk)
+    return Search(walk, linear, verdict, going)
 
 
 def _moved(old: Walk, ridge: Ridge, noise: Array, tol: Array) -> Walk:
