@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlinf.derivatives.on_interval import moved_with
+from jaxlinf.derivatives.on_interval import motion_of
 from jaxlinf.families.grid import ends_of
 from jaxlinf.numerics.arithmetic import epsilon, finite_part, matmul, ratio
 from jaxlinf.numerics.elimination import left_inverse
@@ -48,7 +48,10 @@ def stationary(
     start, end = lax.stop_gradient(ends_of(t, intervals))
     step = epsilon(x) ** 0.25 * (end - start) / len(t)
     is_inside = filled & (t - step > start) & (t + step < end)
-    step, t = jnp.where(is_inside, step, 0), moved_with(t, intervals)
+    # A float or two inwards, since at an end or a cusp the slope may be infinite.
+    nudge = epsilon(x) * jnp.maximum(end - start, 2 * jnp.abs(t))
+    nudge = jnp.where(t - start < end - t, 1, -1) * jnp.minimum(nudge, (end - start) / 2)
+    step, t = jnp.where(is_inside, step, 0), t + nudge + motion_of(t, intervals)
 
     def equations(x: Array, t: Array) -> Array:
         return jnp.r_[jnp.where(filled, error(x, t), 0), conditions(x)]

@@ -47,17 +47,19 @@ def optimum_change(
     def error_at(t: Array, x: Array = x) -> Array:
         return error(x, t.ravel()).reshape(t.shape)
 
-    errors, (left, right) = lax.stop_gradient(
-        jax.jvp(error_at, (beside,), (jnp.ones_like(beside),))
-    )
+    around = jnp.vstack([beside, peaks])
+    errors, slopes = lax.stop_gradient(jax.jvp(error_at, (around,), (jnp.ones_like(around),)))
+    errors, (left, right, _) = errors[:2], slopes
     is_peak = (jnp.sign(left) * jnp.sign(right) < 0) & jnp.isfinite(left - right)
     is_peak &= jnp.sign(errors[0]) * jnp.sign(errors[1]) > 0
     share = jnp.where(is_peak, right / (right - left), 0.5)
     shares, t = jnp.stack([share, 1 - share]), jnp.where(is_peak, beside, peaks)
-    t = moved_with(t, intervals)
+    # The points' motion stays out of f, where an infinite slope times no motion would give NaN.
+    slope = jnp.where(is_peak, 0, _finite_slope(slopes))
+    carried = slope * motion_of(peaks, intervals)
 
     def equations(x: Array) -> Array:
-        means = jnp.where(filled, (shares * error_at(t, x)).sum(0), 0)
+        means = jnp.where(filled, (shares * error_at(t, x)).sum(0) + carried, 0)
         return means if conditions is None else jnp.concatenate([means, conditions(x)])
 
     alternating = 1 - 2 * (jnp.argsort(jnp.argsort(jnp.where(filled, peaks, jnp.inf))) % 2)
@@ -66,13 +68,24 @@ def optimum_change(
     return d_x, jnp.where(exact, 0, d_beta)
 
 
-def moved_with(t: Array, intervals: Array) -> Array:
-    """The same points, which move with the ends of their intervals."""
+def _finite_slope(slopes: Array) -> Array:
+    """The slope at a point, from those to its left, to its right and at itself.
+
+    An infinite one, as of √t at 0, becomes huge. One that a formula cannot give, as for t·√t, is
+    that beside it.
+    """
+    huge = float(jnp.finfo(slopes.dtype).max) ** 0.5
+    own = jnp.where(jnp.isnan(slopes[2]), finite_part(slopes[:2]).sum(0), slopes[2])
+    return jnp.where(jnp.isinf(own), huge * jnp.sign(own), own)
+
+
+def motion_of(t: Array, intervals: Array) -> Array:
+    """Zeros, with the derivatives of points that move with the ends of their intervals."""
     ends = ends_of(t, intervals)
     start, end = lax.stop_gradient(ends)
-    along = jnp.where(start == -jnp.inf, 1, (t - start) / (end - start))
+    along = jnp.where((start == -jnp.inf) | (t == end), 1, (t - start) / (end - start))
     moved = finite_part(ends) - finite_part(jnp.stack([start, end]))
-    return t + (1 - along) * moved[0] + along * moved[1]
+    return (1 - along) * moved[0] + along * moved[1]
 
 
 def implied_change(
