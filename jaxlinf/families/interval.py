@@ -17,6 +17,7 @@ from jaxlinf.numerics.control import loop, possibly, select
 from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import first_that_holds, limit_or_stall
 from jaxlinf.routes.options import Options
+from jaxlinf.routes.warm_start import Earlier
 
 DEFAULT_ROUNDS = 50
 
@@ -35,7 +36,7 @@ class Best(NamedTuple):
 
 class _Round(NamedTuple):
     added: Samples  # The last support, and the latest peaks.
-    x: Array  # The latest.
+    start: Earlier
     best: Best
     rounds: Array
     idle: Array
@@ -46,7 +47,7 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
     grid, room = search.on_grid, SEARCHES_KEPT * search.count
     xp, tol, max_iter = namespace(grid.t), options.final_tol(grid.t), options.limit(DEFAULT_ROUNDS)
 
-    def fit_with(added: Samples, start: Array) -> tuple[Solution, Samples]:
+    def fit_with(added: Samples, start: Earlier) -> tuple[Solution, Samples]:
         samples = grid.joined(added)
         fit = dataclasses.replace(fitter(samples, start), points=samples.t)
         return fit, samples.at(fit.support)
@@ -55,7 +56,7 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
     fit_once = fit_with if on_host(grid.t) else jax.jit(fit_with)
 
     def one_round(old: _Round) -> _Round:
-        (fit, held), rounds = fit_once(old.added, old.x), old.rounds + 1
+        (fit, held), rounds = fit_once(old.added, old.start), old.rounds + 1
         if possibly(old.idle > 0):
             # Where x is free, each vertex overshoots between the points somewhere. A mean does not.
             mean = (fit.x + old.best.solution.x) / 2
@@ -80,15 +81,16 @@ def best_in_rounds(search: Search, fitter: Fitter, options: Options) -> Best:
         places = xp.argsort(xp.concatenate([~is_new, np.zeros(room, bool)]), stable=True)[:room]
         recent = measured.peaks.joined(old.added.at(slice(-room, None))).at(places)
         best = dataclasses.replace(best, status=status, iterations=rounds)
-        return _Round(held.joined(recent), fit.x, Best(best, allowance), rounds, idle, going)
+        start = fitter.start_after(fit)
+        return _Round(held.joined(recent), start, Best(best, allowance), rounds, idle, going)
 
-    x, zero = fitter.start(), xp.int32(0)
-    added = grid.at(np.full(len(x) + 1 + room, -1))
+    added = grid.at(np.full(search.curve.space.m + 1 + room, -1))
+    start, zero = fitter.first_start(len(grid.t) + len(added.t)), xp.int32(0)
     blank: Any = None
-    if not on_host(x):  # A compiled loop needs the shapes of a result before it has one.
-        shapes = jax.eval_shape(fit_once, added, x)[0]
+    if not on_host(start.x):  # A compiled loop needs the shapes of a result before it has one.
+        shapes = jax.eval_shape(fit_once, added, start)[0]
         blank = jax.tree.map(xp.zeros_like, Best(shapes, shapes.beta))
-    return loop(one_round, _Round(added, x, blank, zero, zero, xp.bool_(True))).best
+    return loop(one_round, _Round(added, start, blank, zero, zero, xp.bool_(True))).best
 
 
 def _on_interval(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.weights import weigh
 from jaxlinf.families.alternation import least_squares, solve_alternating
 from jaxlinf.families.curve import Search, error_of
@@ -21,6 +22,7 @@ from jaxlinf.results.solution import Solution
 from jaxlinf.results.status import Status
 from jaxlinf.routes.options import Options
 from jaxlinf.routes.pipeline import solve_data
+from jaxlinf.routes.warm_start import Earlier
 
 # With fewer coefficients, single exchanges take no longer than whole ones.
 FEWEST_FOR_WHOLE_EXCHANGES = 16
@@ -45,20 +47,39 @@ class Fitter:
         """Whether to try Remez's rule before the general solver."""
         return self.constraints is None and self.search.curve.space.m >= FEWEST_FOR_WHOLE_EXCHANGES
 
-    def start(self) -> Array:
+    def first_start(self, n: int) -> Earlier:
+        """For a fit on n samples."""
         few = self.search.on_grid.at(slice(None, None, STRIDE))
-        if not self.alternates:
-            return namespace(few.t).zeros_like(few.rows[0])
-        return least_squares(weigh(few.rows, few.weights), weigh(few.values, few.weights))
+        xp = namespace(few.t)
+        x, none = xp.zeros_like(few.rows[0]), xp.full(few.rows.shape[1] + 1, NO_ROW, np.int32)
+        if self.alternates:
+            x = least_squares(weigh(few.rows, few.weights), weigh(few.values, few.weights))
+        basis = self.constraints and xp.stack([none, 0 * none])
+        return Earlier(x, xp.zeros((), x.dtype), xp.zeros(n, x.dtype), none, None, basis)
 
-    def __call__(self, samples: Samples, start: Array) -> Solution:
+    def start_after(self, fit: Solution) -> Earlier:
+        """For a fit on samples in which this one's support follows the grid.
+
+        From any other start the solver must work through all the earlier peaks that crowd round a
+        flat one, and it takes their last small gains for rounding.
+        """
+        xp, support, basis = namespace(fit.x), fit.support, fit._basis
+        places = len(self.search.grid.t) + xp.arange(len(support), dtype=np.int32)
+        dual = scattered(xp.where(support == NO_ROW, 0, fit.dual[support]), places, len(fit.dual))
+        if basis is not None:
+            moved = places[(basis[0, :, None] == support).argmax(1)]
+            basis = xp.stack([xp.where(basis[0] < 0, basis[0], moved), basis[1]])
+        support = xp.where(support == NO_ROW, NO_ROW, places)
+        return Earlier(fit.x, fit.beta, dual, support, None, basis)
+
+    def __call__(self, samples: Samples, start: Earlier) -> Solution:
         if not self.alternates:
-            return self._in_general(samples)
-        fit = self._by_alternation(samples, start)
+            return self._in_general(samples, start)
+        fit = self._by_alternation(samples, start.x)
         holds = fit.success & (samples.weights >= 0).all()
         if self.span is not None:
-            holds &= (self.span == np.eye(len(start), dtype=start.dtype)).all()
-        return update_if(~holds, lambda _, samples: self._in_general(samples), fit, samples)
+            holds &= (self.span == np.eye(len(fit.x), dtype=fit.x.dtype)).all()
+        return update_if(~holds, lambda _, *given: self._in_general(*given), fit, samples, start)
 
     def _by_alternation(self, samples: Samples, start: Array) -> Solution:
         xp, data = namespace(start), Data(Matrix(samples.rows), samples.values, samples.weights)
@@ -89,7 +110,7 @@ class Fitter:
             iterations=found.iterations,
         )
 
-    def _in_general(self, samples: Samples) -> Solution:
+    def _in_general(self, samples: Samples, start: Earlier) -> Solution:
         def within(rows: Array) -> Array:
             return rows if self.span is None else matmul(rows, self.span)
 
@@ -97,5 +118,6 @@ class Fitter:
             return within(frozen(self.search.curve.space.rows_at(t, order)))
 
         model = _Sampled(within(samples.rows), at=rows_at)
-        fit = solve_data(Data(model, samples.values, samples.weights, self.constraints), Options())
+        data = Data(model, samples.values, samples.weights, self.constraints)
+        fit = solve_data(data, Options(init=start))
         return fit if self.span is None else dataclasses.replace(fit, x=matmul(self.span, fit.x))
