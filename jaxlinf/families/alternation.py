@@ -14,9 +14,9 @@ from jax import Array
 from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.numerics import lapack
-from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, finite_part, ratio
+from jaxlinf.numerics.arithmetic import accurate_sum, epsilon, finite_part, matmul, ratio
 from jaxlinf.numerics.arrays import namespace, replaced
-from jaxlinf.numerics.control import loop, select
+from jaxlinf.numerics.control import loop, select, update_if
 from jaxlinf.problem.problem import Problem
 from jaxlinf.problem.sweep import Sweep
 from jaxlinf.results.status import Status
@@ -26,6 +26,9 @@ MOST_EXCHANGES = 50
 
 # An error with more swings than this for each row of a reference is noise.
 MOST_SWINGS = 4
+
+# Of the normal equations. Each leaves a share of the error, about ε times their condition number.
+PASSES = 4
 
 
 class _Exchange(NamedTuple):
@@ -46,10 +49,23 @@ def least_squares(rows: Array, b: Array) -> Array:
     """A start whose error swings about where the best one's does, whatever the bands and basis."""
     xp, m = namespace(b), rows.shape[1]
     size = abs(rows).max(0)
-    # The ridge keeps x of modest size along directions that only rounding tells apart.
-    ridge = epsilon(b) * len(b) ** 0.5 * xp.eye(m, m + 1, dtype=b.dtype)
-    triangle = lapack.triangle(xp.concatenate([xp.column_stack([ratio(rows, size), b]), ridge]))
-    return ratio(lapack.solve(triangle[:m, :m], triangle[:m, m]), size)
+    rows = ratio(rows, size)
+
+    def by_qr(_: Array, rows: Array) -> Array:
+        # The ridge keeps x of modest size along directions that only rounding tells apart.
+        ridge = epsilon(b) * len(b) ** 0.5 * xp.eye(m, m + 1, dtype=b.dtype)
+        triangle = lapack.triangle(xp.concatenate([xp.column_stack([rows, b]), ridge]))
+        return lapack.solve(triangle[:m, :m], triangle[:m, m])
+
+    # The normal equations come first. In a QR, BLAS's threads wait for each other at every column,
+    # which takes seconds on a busy machine.
+    gram = matmul(rows.T, rows)
+    inverse, x = lapack.inverse(gram), xp.zeros(m, b.dtype)
+    for _ in range(PASSES):
+        x = x + matmul(inverse, matmul(b - matmul(rows, x), rows))
+    condition = abs(gram).sum(0).max() * abs(inverse).sum(0).max()
+    converged = condition * epsilon(b) < epsilon(b) ** (1 / PASSES)
+    return ratio(update_if(~converged, by_qr, x, rows), size)
 
 
 def solve_alternating(problem: Problem, t: Array, start: Array, tol: Array) -> Verdict:
