@@ -16,11 +16,15 @@ from jaxlinf.numerics.control import possibly, scan
 # In units of its own rounding: less is no departure of f from the model, and no condition on x.
 SIGNIFICANT = 32
 
+# f's noise may be this many times the most that its probes show: they are few, and on one side.
+NOISE_MARGIN = 3
+
 
 class Limits(NamedTuple):
     zeros: Zeros
     at_zero: Array  # The basis at each zero, (k, m).
     at_nodes: Array  # f and then the basis, (k, nodes, 1 + m).
+    noise: Array  # In f over |s|ᵏ, at its largest: where f's own values take over from the model.
 
     def _map(self, name: str) -> Array:
         """One of the model's maps, for each zero's order."""
@@ -33,8 +37,7 @@ class Limits(NamedTuple):
         series, f = matmul(self._map("series"), self.at_nodes), self.at_nodes[..., :1]
         nearest = xp.where(order > 0, abs(samples.t[:, None] - z), np.inf).argmin(1)
         s = ratio(samples.t - z[nearest], reach[nearest])
-        # Further out, dividing the values themselves magnifies their rounding no more than q does.
-        is_near = (order[nearest] > 0) & (abs(s) * series.shape[1] ** 2 < 1)
+        is_near = (order[nearest] > 0) & (abs(s) < model_of(f.dtype).near)
         if not possibly(is_near.any()):
             return samples
         s, powers = xp.where(is_near, s, 0), order[nearest].astype(s.dtype)
@@ -50,11 +53,11 @@ class Limits(NamedTuple):
         return samples._replace(values=values, rows=rows)
 
     def doubt(self, x: Array) -> Array:
-        """How far the error of x may be from its model at each zero. Large unless x vanishes."""
+        """How far the error of x may be off beside each zero. Large unless x vanishes."""
         f, limit = self.at_nodes[..., 0], self._map("limit")
         misfit = matmul(self._map("misfit"), (f - matmul(self.at_nodes[..., 1:], x))[..., None])
-        doubt = ratio(abs(limit * misfit[..., 0]).sum(1), abs((limit * f).sum(1)))
-        return namespace(x).where(self.zeros.order > 0, doubt, 0)
+        doubt = abs(limit * misfit[..., 0]).sum(1) + self.noise
+        return namespace(x).where(self.zeros.order > 0, ratio(doubt, abs((limit * f).sum(1))), 0)
 
     def conditions(self) -> tuple[Array, Array]:
         """The rows C for which C x = 0 makes x vanish as f does, and their rounding."""
@@ -83,8 +86,14 @@ class Limits(NamedTuple):
 
 def limits_at(zeros: Zeros, sample: Sampler) -> Limits:
     xp, nodes = namespace(zeros.t), zeros.nodes()
-    samples = sample(xp.concatenate([zeros.t[:, None], nodes], 1).ravel())
-    both = xp.concatenate([samples.values[:, None], samples.rows], 1)
-    both = both.reshape(len(nodes), -1, both.shape[1])
-    both = xp.where(zeros.order[:, None, None] > 0, both, 0)
-    return Limits(zeros, both[:, 0, 1:], both[:, 1:])
+    samples, exists = sample(nodes.ravel()), zeros.order[:, None] > 0
+    both = xp.column_stack([samples.values, samples.rows]).reshape(*nodes.shape, -1)
+    # Apart from the nodes, so that no derivative passes through f where it may have no slope.
+    model = model_of(nodes.dtype)
+    s = np.append(0 * model.nodes[0], model.near * (1 + model.nodes))
+    probes = sample((zeros.t[:, None] + zeros.reach[:, None] * s).ravel())
+    at_zero, values = probes.rows[:: len(s)], probes.values.reshape(-1, len(s))[:, 1:]
+    # If f cancels, as 1 − cos t does, its rounding does not fall with it towards the zero.
+    rough = abs(matmul(values, model.misfit[0].T)).max(1)
+    noise = NOISE_MARGIN * rough / model.near ** zeros.order.astype(s.dtype)
+    return Limits(zeros, xp.where(exists, at_zero, 0), xp.where(exists[..., None], both, 0), noise)

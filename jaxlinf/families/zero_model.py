@@ -48,6 +48,11 @@ class Model(NamedTuple):
     misfit: Any  # To what sᵏ·q leaves of them.
     taylor: Any  # To the coefficient of sᵏ, for a function that need not vanish.
 
+    @property
+    def near(self) -> float:
+        """Beyond this |s|, dividing f's own values magnifies rounding no more than q does."""
+        return 1 / self.series.shape[1] ** 2
+
 
 @functools.cache
 def model_of(dtype: np.dtype) -> Model:
