@@ -120,6 +120,30 @@ def test_a_relative_error_through_zeros(case, kind):
     np.testing.assert_allclose(np.polyval(coef[::-1], zeros), 0, atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    ("cancels", "exact", "order"),
+    [
+        (lambda t: 1 - np.cos(t), lambda t: 2 * np.sin(t / 2) ** 2, 2),
+        (lambda t: np.exp(t) - 1, np.expm1, 1),
+        (lambda t: np.log(1 + t), np.log1p, 1),
+    ],
+)
+@pytest.mark.parametrize("interval", [(-0.1, 0.05), (0, 1), (-0.5, 3)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_noise_of_an_f_that_cancels_proves_nothing(cancels, exact, order, interval, dtype):
+    ends = np.array(interval, dtype)
+    spaces = [{"degree": degree} for degree in (3, 6, 12, (4, 4))]
+    for space in [*spaces, {"powers": range(order, 6)}, {"powers": range(order, 15)}]:
+        noisy = approximate(cancels, ends, relative=True, **space)
+        best = approximate(exact, ends.astype(float), relative=True, **space).check()
+        slight = 1e-8 if dtype == np.float64 else 1e-4
+        # Where float32 leaves f too few digits to show its zero, there is no bound.
+        if noisy.status != Status.NON_FINITE:
+            assert float(noisy.lower_bound) <= float(best.beta) * (1 + slight), space
+        if dtype == np.float64:
+            assert noisy.check().lower_bound >= best.lower_bound - 1e-6, space
+
+
 def test_powers_keep_their_relative_error_at_tiny_arguments():
     solution = approximate(np.sin, (0, 1.5), powers=range(6), relative=True).check()
     t = np.geomspace(1e-300, 1.5)
@@ -167,6 +191,14 @@ def test_a_filter_far_longer_than_it_needs_to_be():
     assert solution.beta < 1e-13
 
 
+@pytest.mark.parametrize("tol", [1e-13, 0])
+@pytest.mark.parametrize("case", CASES)
+def test_a_tolerance_below_the_default_is_met(case, tol):
+    f, intervals, options = CASES[case]
+    solution = approximate(f, intervals, tol=tol, **options).check()
+    assert solution.gap <= tol * solution.beta + 1e-13 * max(1, np.abs(solution.x).max())
+
+
 def newton_schulz(a):
     return approximate(jnp.sign, [(-1.5 - a, -a / 4), (a / 4, 1.5 + a)], powers=[5, 1, 3])
 
@@ -179,14 +211,44 @@ def moving_constraints(a):
     held = PointConstraint(a, equal=2 * a), PointConstraint(1.0, derivative=1, lower=a)
     return approximate(
         jnp.sqrt, (0.1, 1), basis=lambda t: jnp.exp(-a * t[:, None] * jnp.arange(4.0)[None]),
-        constraints=held,
+        constraints=held, tol=1e-13,
     )  # fmt: skip
+
+
+def moving_constraints_exactly(a):
+    """The first constraint alone sets β. Many x attain it, so they have no derivative."""
+    return np.array([2 * a - a**0.5])
+
+
+def steep_at_a_fixed_end(a):
+    held = PointConstraint(a, equal=1.3 * a), PointConstraint(1.0, derivative=1, upper=0.7 * a)
+    return approximate(
+        lambda t: t**a,
+        (0, 1 + a),
+        basis=lambda t: jnp.c_[t**0, t**0.25, t, t * t],
+        constraints=held,
+    )
 
 
 def two_peaks_for_two_coefficients(a):
     return approximate(
         jnp.square, (0, 2), basis=lambda t: jnp.c_[t, jnp.exp(a * t / 0.6)], tol=1e-13
     )
+
+
+def two_peaks_exactly(a):
+    """The error is flat at the t whose row is parallel to that of the end, and changes sign."""
+    k = a / 0.6
+    t = -scipy.special.lambertw(-2 * k * np.exp(-2 * k)).real / k
+    rows = [[t, np.exp(k * t), -1], [2, np.exp(2 * k), 1], [1, k * np.exp(k * t), 0]]
+    return np.roll(np.linalg.solve(rows, [t * t, 4, 2 * t]), 1)
+
+
+# Where a flat error holds x, x is known to the square root of the gap. Differences magnify that.
+EXACTLY = {
+    moving_constraints: moving_constraints_exactly,
+    two_peaks_for_two_coefficients: two_peaks_exactly,
+}
 
 
 def long_filter(a):
@@ -199,9 +261,9 @@ def long_filter(a):
         (newton_schulz, 1e-5),
         pytest.param(moving_zero, 1e-5, marks=pytest.mark.slow),
         pytest.param(moving_constraints, 1e-5, marks=pytest.mark.slow),
+        pytest.param(steep_at_a_fixed_end, 1e-5, marks=pytest.mark.slow),
         pytest.param(long_filter, 1e-5, marks=pytest.mark.slow),
-        # Here x is known only to the square root of the gap, and differences magnify that.
-        pytest.param(two_peaks_for_two_coefficients, 1e-3, marks=pytest.mark.slow),
+        pytest.param(two_peaks_for_two_coefficients, 1e-5, marks=pytest.mark.slow),
     ],
 )
 def test_derivatives_under_jit_and_vmap(solve, rtol):
@@ -211,10 +273,22 @@ def test_derivatives_under_jit_and_vmap(solve, rtol):
         return values, values
 
     slopes, values = jax.jit(jax.vmap(jax.jacrev(fields, has_aux=True)))(jnp.array([0.6, jnp.nan]))
-    np.testing.assert_allclose(values[0], fields(0.6)[0], rtol=rtol, equal_nan=False)
-    expected = difference(lambda a: fields(a)[0], 0.6, 1.0, step=2e-3)
-    np.testing.assert_allclose(slopes[0], expected, rtol=rtol, equal_nan=False)
+    reference = EXACTLY.get(solve, lambda a: fields(a)[0])
+    expected = np.array([reference(0.6), difference(reference, 0.6, 1.0, step=2e-4)])
+    actual = np.array([values[0], slopes[0]])[:, : expected.shape[1]]
+    np.testing.assert_allclose(actual, expected, rtol=rtol, equal_nan=False)
     assert np.isnan(values[1]).all()
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_counts_only_if_its_end_moves():
+    def beta(ends):
+        return approximate(jnp.sqrt, ends, 1).beta
+
+    # On (0, b) it is √b / 8.
+    at_start, at_end = jax.jit(jax.jacfwd(beta))(jnp.array([0.0, 4.0]))
+    np.testing.assert_allclose(at_end, 1 / 32, rtol=1e-6)
+    assert at_start < -1e100
 
 
 @pytest.mark.parametrize(
