@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 GPU_VENV ?= $(VENV)-gpu-plan
 
 .PHONY: demo test test-slow lint bench bench-accuracy bench-derivatives bench-scale paper notebooks
-.PHONY: bench-gpu-plan bench-approximation
+.PHONY: bench-gpu-plan bench-approximation bench-complex
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -32,6 +32,9 @@ bench-accuracy: $(VENV)/has-bench
 
 bench-approximation: $(VENV)/has-peers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.approximation
+
+bench-complex: $(VENV)/has-peers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.complex
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives

@@ -53,6 +53,8 @@ def fit(
 ) -> Axes:
     """Draw the data, the fit with its band of ±β/weight, and the points that hold it.
 
+    Of complex data it draws the moduli.
+
     Args:
         solution: One fit.
         t: Where each row goes on the horizontal axis. For `approximate`, f in its place.
@@ -62,6 +64,8 @@ def fit(
         ax: The axes to draw on. By default, those of a new figure.
     """
     rows, ax = _prepared(solution, t, b, A, weights, ax)
+    if is_complex := np.iscomplexobj(rows.b - rows.fitted):
+        rows = rows._replace(b=np.abs(rows.b), fitted=np.abs(rows.fitted))
     margin, (style, label) = (
         rows.beta / rows.weights,
         ("--", "f") if rows.is_curve else (".", "data"),
@@ -71,7 +75,7 @@ def fit(
     if np.isfinite(rows.beta):
         ax.fill_between(rows.t, rows.fitted - margin, rows.fitted + margin, **_BAND)
     ax.plot(rows.t[rows.support], rows.b[rows.support], "o", **_SUPPORT)
-    return _finished(ax, "t", "b")
+    return _finished(ax, "t", "|b|" if is_complex else "b")
 
 
 def residual(
@@ -83,17 +87,20 @@ def residual(
     weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the weighted residual between ±β. The arguments are those of `fit`."""
+    """Draw the weighted residual between ±β, or its modulus. The arguments are those of `fit`."""
     rows, ax = _prepared(solution, t, b, A, weights, ax)
     beta, errors = rows.beta, rows.weights * (rows.b - rows.fitted)
+    if is_complex := np.iscomplexobj(errors):
+        errors = np.abs(errors)
     # A line suits a smooth residual, and would smear a noisy one.
     smooth = rows.is_curve or (len(errors) > 1 and np.median(np.abs(np.diff(errors))) < beta / 10)
     ax.plot(rows.t, errors, "-" if smooth else ".", color="C0", markersize=2, label="residual")
     if np.isfinite(beta):
-        ax.axhspan(-beta, beta, **_BAND)
+        ax.axhspan(0 if is_complex else -beta, beta, **_BAND)
     ax.plot(rows.t[rows.support], errors[rows.support], "o", **_SUPPORT)
     is_weighted = weights is not None or (rows.weights != 1).any()
-    return _finished(ax, "t", "weighted residual" if is_weighted else "residual")
+    name = "weighted residual" if is_weighted else "residual"
+    return _finished(ax, "t", f"|{name}|" if is_complex else name)
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
@@ -130,7 +137,7 @@ def _prepared(
 
 def _fitted(solution: Solution, t: Any, A: Any) -> np.ndarray:
     if A is not None:
-        return np.asarray(read_array(A, "A")) @ np.asarray(solution.x)
+        return np.asarray(read_array(A, "A", or_complex=True)) @ np.asarray(solution.x)
     function = solution.polynomial or solution.rational
     if function is None:
         raise ValueError("This solution has no polynomial. Pass its design as A=, or its basis.")
@@ -173,7 +180,8 @@ def _sample(solution: Solution, f: Any, basis: Any, weight: Any) -> _Rows:
 
 
 def _read(solution: Solution, t: Any, b: Any, A: Any, weights: Any) -> _Rows:
-    points, values = np.asarray(read_array(t, "t", times=True)), np.asarray(read_array(b, "b"))
+    points = np.asarray(read_array(t, "t", times=True))
+    values = np.asarray(read_array(b, "b", or_complex=True))
     points, values = (a.astype(float) if a.dtype == object else a for a in (points, values))
     fitted = _fitted(solution, t, A)
     given = np.ones(values.shape) if weights is None else weights

@@ -28,6 +28,9 @@ __all__ = ["MinimaxRegressor"]
 FEWEST_ROWS = 256
 MOST_ROWS_PADDED = 2**16
 
+# How scikit-learn's own message starts. Its checks of an estimator ask for these words.
+NO_COMPLEX = "Complex data not supported"
+
 
 class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Linear regression that minimises the largest absolute error.
@@ -65,9 +68,14 @@ class MinimaxRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit, with a `ConvergenceWarning` if the result could not be certified."""
         intercept = read_flag(self.fit_intercept, "fit_intercept")
         given = X, y
-        X, y = validate_data(
-            self, X, y, dtype=[np.float64, np.float32], multi_output=True, y_numeric=True
-        )
+        try:
+            X, y = validate_data(
+                self, X, y, dtype=[np.float64, np.float32], multi_output=True, y_numeric=True
+            )
+        except ValueError as error:
+            if str(error).startswith(NO_COMPLEX):
+                raise ValueError(f"{NO_COMPLEX} by scikit-learn. Use jaxlinf.fit(X, y).") from None
+            raise
         if hasattr(y, "toarray"):
             raise TypeError("y is a sparse matrix. Pass y.toarray().")
         dtype = np.float64 if y.dtype == np.float64 else X.dtype

@@ -19,10 +19,11 @@ from jaxlinf.inputs.batch import (
     with_batch_init,
 )
 from jaxlinf.inputs.constraints import ConstraintReader
+from jaxlinf.inputs.options import check_complex_options, with_field
 from jaxlinf.inputs.polynomials import read_domain, read_form
 from jaxlinf.inputs.ragged import read_ragged
 from jaxlinf.inputs.stamps import check_kind, kind_of
-from jaxlinf.inputs.system import check_column_count
+from jaxlinf.inputs.system import check_column_count, has_complex
 from jaxlinf.numerics.placement import entry_point
 from jaxlinf.problem.abscissae import Abscissae
 from jaxlinf.problem.constraints import PointConstraint
@@ -37,6 +38,7 @@ def fit_batch(
     A: Any,
     b: Any,
     *,
+    real: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -83,12 +85,14 @@ def fit_batch(
     arrays = read_ragged("A", A, b, weights) or _read_rectangular(A, b, weights)
     m = arrays.rows.shape[-1]
     check_column_count(m)
+    stated = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "bounds": bounds}
+    if is_complex := has_complex(arrays.rows, arrays.b):
+        check_complex_options(method, crossover, history, smoothing=smoothing, init=init, **stated)
     options = read_batch_options(arrays.total, method, tol, max_iter, crossover, smoothing, history)
-    options = with_batch_init(options, init, m, arrays.total)
+    options = with_batch_init(with_field(options, is_complex, real), init, m, arrays.total)
     reader = ConstraintReader(options, m, arrays.dtype, arrays.total)
     model = Matrix(mark(arrays.rows, 2, arrays.dtype))
-    stated = reader.read(A_ub, b_ub, A_eq, b_eq, bounds)
-    data = Data(model, arrays.b, arrays.weights, stated, arrays.rounded)
+    data = Data(model, arrays.b, arrays.weights, reader.read(**stated), arrays.rounded)
     return run_batch(arrays, data, options, chunk_size, mesh, progress)
 
 
@@ -158,7 +162,7 @@ def polyfit_batch(
 
 
 def _read_rectangular(A: Any, b: Any, weights: Any) -> BatchArrays:
-    matrix = read_array(A, "A")
+    matrix = read_array(A, "A", or_complex=True)
     if matrix.ndim not in (2, 3) or matrix.shape[-1] == 0:
         raise ValueError(f"A must have shape (n, m) or (B, n, m) with m > 0, not {matrix.shape}.")
     return read_batch("A", A, matrix, matrix.shape[-1:], b, weights)

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxlinf.derivatives.rule import run_differentiably
 from jaxlinf.execution.sharding import row_shards, with_automatic_sharding
 from jaxlinf.inputs.constraints import ConstraintReader
-from jaxlinf.inputs.options import read_options, with_init
-from jaxlinf.inputs.system import read_system
+from jaxlinf.inputs.options import check_complex_options, read_options, with_field, with_init
+from jaxlinf.inputs.system import has_complex, read_system
 from jaxlinf.numerics.placement import entry_point
 from jaxlinf.problem.model import Data, Matrix
 from jaxlinf.results.solution import Solution
@@ -22,6 +22,7 @@ def fit(
     A: ArrayLike,
     b: ArrayLike,
     *,
+    real: bool = False,
     weights: ArrayLike | None = None,
     method: str | Method | PaperPreset = "auto",
     tol: float | Array | None = None,
@@ -42,8 +43,10 @@ def fit(
     or option raises. A wrong value, such as NaN or a negative weight, is reported in `status`.
 
     Args:
-        A: The design, (n, m).
+        A: The design, (n, m). If A or b is complex, the largest modulus is minimised, and the only
+            other arguments are `real`, `weights`, `tol` and `max_iter`.
         b: The observations, (n,), or (n, k) for k separate fits.
+        real: Keep x real where A or b is complex.
         weights: Nonnegative or boolean, (n,) or (n, k). A row of weight 0 is ignored, even if it
             holds NaN or inf.
         method: "auto", "primal_affine", "dual_affine", "primal_dual", "predictor_corrector",
@@ -78,11 +81,15 @@ def fit(
         >>> print(solution.x.round(6), solution.beta.round(6), solution.support)
         [-0.125  1.   ] 0.125 [  0  50 100]
     """
-    options = read_options(method, tol, max_iter, crossover, smoothing, history)
     matrix, (rhs, factors, rounded) = read_system(A, b, weights)
+    stated = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "bounds": bounds}
+    if is_complex := has_complex(matrix, rhs):
+        check_complex_options(method, crossover, history, smoothing=smoothing, init=init, **stated)
+    options = read_options(method, tol, max_iter, crossover, smoothing, history)
+    options = with_field(options, is_complex, real)
     m = matrix.shape[1]
     options = with_init(options, init, (m, *rhs.shape[1:]))
     reader = ConstraintReader(options, m, rhs.dtype, columns=rhs.shape[1:])
-    constraints = reader.read(A_ub, b_ub, A_eq, b_eq, bounds)
+    constraints = reader.read(**stated)
     data = Data(Matrix(matrix, row_shards(matrix)), rhs, factors, constraints, rounded)
     return with_automatic_sharding(run_differentiably, data, options)

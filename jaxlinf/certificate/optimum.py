@@ -28,6 +28,7 @@ from jaxlinf.numerics.arrays import namespace, scattered, take_rows
 from jaxlinf.numerics.control import possibly
 from jaxlinf.numerics.packed import largest_magnitude
 from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.planes import joined
 from jaxlinf.problem.problem import Problem
 from jaxlinf.problem.region import leeway
 from jaxlinf.problem.sweep import Sweep
@@ -48,6 +49,7 @@ class DualOn(enum.Enum):
 
     SUPPORT = enum.auto()
     ALL_ROWS = enum.auto()
+    PLANES = enum.auto()  # All rows of `problem/planes.py`. ‖λ‖₁ then adds up moduli.
 
 
 class Proposal(NamedTuple):
@@ -170,7 +172,8 @@ def prove(
         residual, imbalance = b - combine(rows, x), combine(rows, dual, axis=0)
     else:
         residual, imbalance = problem.residual(x), accurate_rmatvec(problem.design, dual)
-    norm, value = abs(dual).sum(), (dual * residual).sum()
+    norm = abs(joined(dual) if proposal.dual_on == DualOn.PLANES else dual).sum()
+    value = (dual * residual).sum()
     if problem.region is None or nu is None:
         balanced = _is_balanced(imbalance, norm * column_size)
         return Proof(dual, None, norm, value, imbalance, balanced)
@@ -191,7 +194,10 @@ def _on_support(proposal: Proposal) -> Array:
     xp, support = namespace(proposal.dual), proposal.support
     if proposal.dual_on == DualOn.SUPPORT:
         return xp.where(support == NO_ROW, 0, proposal.dual)
-    dual = xp.where(support == NO_ROW, 0, take_rows(proposal.dual, support))
+    whole = proposal.dual
+    if proposal.dual_on == DualOn.PLANES:  # Each part is rounded relative to the modulus.
+        whole = xp.tile(abs(joined(whole)), 2)
+    dual = xp.where(support == NO_ROW, 0, take_rows(whole, support))
     return ratio(dual, abs(dual).sum())
 
 

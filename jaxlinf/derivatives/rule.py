@@ -17,6 +17,7 @@ from jaxlinf.derivatives.at_central_point import central_tangents
 from jaxlinf.derivatives.at_constrained_vertex import constrained_tangents
 from jaxlinf.derivatives.at_vertex import vertex_tangents
 from jaxlinf.derivatives.moving_fit import MovingFit, moving_fit
+from jaxlinf.derivatives.of_modulus import modulus_tangents
 from jaxlinf.execution.batch import Batch
 from jaxlinf.execution.columns import for_each_column
 from jaxlinf.execution.members import Each
@@ -84,8 +85,10 @@ def _moving_fields(
 
 
 def _fields_of_one(fit: MovingFit, smoothing: _Gap, at_vertex: bool) -> dict[str, Any]:
-    gap, d_gap = (jnp.asarray(0 if value is None else value, fit.x.dtype) for value in smoothing)
-    if smoothing[0] is not None:
+    gap, d_gap = (jnp.asarray(0 if value is None else value, fit.beta.dtype) for value in smoothing)
+    if jnp.iscomplexobj(fit.dual):
+        d = modulus_tangents(fit)
+    elif smoothing[0] is not None:
         d = central_tangents(fit, gap, d_gap)
     else:
         d = vertex_tangents(fit, at_vertex) if fit.nu is None else constrained_tangents(fit)

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxlinf.designs.blocks import triangle_of
 from jaxlinf.designs.design import Design, GramSolver
 from jaxlinf.numerics import lapack
 from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arrays import namespace, on_host
 from jaxlinf.numerics.control import update_if
 from jaxlinf.numerics.rules import with_batch_form
 
@@ -26,18 +26,18 @@ def gram_solver(
     from the Gram matrix. A QR factorisation of √D·A, at twice the work, still sees them. `terms`
     is the size of what was added up for each diagonal entry, if that sum has cancelled.
     """
-    eps, squares = epsilon(gram), jnp.diagonal(gram)
+    xp, eps, squares = namespace(gram), epsilon(gram), gram.diagonal()
     terms = squares if terms is None else terms
     absent = terms == 0
-    factor = lapack.cholesky(gram + jnp.diag(absent.astype(gram.dtype)))
-    accurate = (jnp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
+    factor = lapack.cholesky(gram + xp.diag(absent.astype(gram.dtype)))
+    accurate = (factor.diagonal() ** 2 > eps**0.5 * terms) | absent
 
     def from_rows(_: Array, diagonal: Array) -> Array:
-        damping = jnp.diag(jnp.where(absent, 1, DAMPING * eps * jnp.sqrt(jnp.abs(squares))))
-        undamped = triangle_of(design, lambda rows, d: jnp.sqrt(d)[:, None] * rows, diagonal)
-        return lapack.triangle(jnp.concatenate([undamped, damping])).T
+        damping = xp.diag(xp.where(absent, 1, DAMPING * eps * xp.sqrt(abs(squares))))
+        undamped = triangle_of(design, lambda rows, d: xp.sqrt(d)[:, None] * rows, diagonal)
+        return lapack.triangle(xp.concatenate([undamped, damping])).T
 
-    factor = update_if(~accurate.all() & jnp.isfinite(squares).all(), from_rows, factor, diagonal)
+    factor = update_if(~accurate.all() & xp.isfinite(squares).all(), from_rows, factor, diagonal)
     return lapack.cholesky_solver(factor)
 
 
@@ -54,4 +54,8 @@ def _grams(_: Any, size: int, axes: Any, matrix: Array, diagonals: Array) -> Arr
     return matmul(diagonals, products).reshape(size, m, m)
 
 
-gram_of = with_batch_form(_gram, _grams)
+_compiled_gram = with_batch_form(_gram, _grams)
+
+
+def gram_of(matrix: Array, diagonal: Array) -> Array:
+    return (_gram if on_host(matrix) and on_host(diagonal) else _compiled_gram)(matrix, diagonal)

@@ -19,7 +19,7 @@ from jaxlinf.execution.mesh import Split
 from jaxlinf.execution.plan import Chunks
 from jaxlinf.execution.progress import Progress
 from jaxlinf.execution.streaming import stream
-from jaxlinf.numerics.arrays import is_traced
+from jaxlinf.numerics.arrays import in_precision, is_traced
 from jaxlinf.numerics.placement import home_of
 from jaxlinf.numerics.tuning import platform
 from jaxlinf.problem.model import Data
@@ -75,7 +75,11 @@ class Batch:
         return Split(self.mesh, self.total).map(on_one_device, arguments)
 
     def cast(self, data: Data) -> Data:
-        return map_arrays(data, lambda a: a if a.dtype == self.dtype else a.astype(self.dtype))
+        def cast(own: Any) -> Any:
+            dtype = in_precision(own, self.dtype)
+            return own if own.dtype == dtype else own.astype(dtype)
+
+        return map_arrays(data, cast)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlinf.execution.columns import as_columns, as_members, split_columns
 from jaxlinf.execution.members import for_one_member, map_arrays, own_parts
 from jaxlinf.execution.progress import Progress
+from jaxlinf.numerics.arrays import in_precision
 from jaxlinf.numerics.placement import is_on_one_cpu
 from jaxlinf.numerics.tuning import platform
 from jaxlinf.problem.model import Data
@@ -39,7 +40,7 @@ def solve_on_host(data: Data, options: Options) -> Solution:
     """One fit, or one for each column of b. The arrays are NumPy's, and so are the results'."""
     if data.b.ndim == 1:
         return solve_data(data, options)
-    dtype, count = data.b.dtype, data.b.shape[1]
+    dtype, count = data.b.real.dtype, data.b.shape[1]
     options = dataclasses.replace(options, init=as_members(options.init))
     fits = solve_members(split_columns(data), options, dtype, range(count), Progress(count, False))
     return as_columns(fits)
@@ -52,7 +53,7 @@ def solve_members(
     data, options = jax.tree.map(np.asarray, (data, options))
 
     def solve(member: int) -> Solution:
-        own = map_arrays(data, lambda array: np.asarray(array[member], dtype, order="C"))
+        own = map_arrays(data, lambda a: np.asarray(a[member], in_precision(a, dtype), order="C"))
         arguments = own, map_arrays(options, lambda array: array[member])
         solution = for_one_member(solve_on_host, arguments)(own_parts(arguments))
         progress.advance(1)

@@ -20,7 +20,7 @@ from jaxlinf.execution.host import solve_members, suits_host
 from jaxlinf.execution.members import map_arrays, member_count, own_parts
 from jaxlinf.execution.plan import Chunks
 from jaxlinf.execution.progress import Progress
-from jaxlinf.numerics.arrays import enable_x64, has_x64
+from jaxlinf.numerics.arrays import enable_x64, has_x64, in_precision
 from jaxlinf.numerics.modes import in_own_modes
 from jaxlinf.numerics.tuning import default_device, device_bytes, platform, tuning
 from jaxlinf.problem.frame import Frame
@@ -115,12 +115,12 @@ def _room(
     data: Data, options: Options, frame: Frame | None, dtype: np.dtype, chunks: Chunks
 ) -> int:
     """The members that a block has room for. Padding takes as much memory as a member does."""
-    sizes = [dtype.itemsize * own[0].size for own in jax.tree.leaves(own_parts((data, options)))]
-    member_bytes = sum(sizes)
+    arrays = jax.tree.leaves(own_parts((data, options)))
+    member_bytes = sum(in_precision(own, dtype).itemsize * own[0].size for own in arrays)
     if not chunks.leaves_members(options):  # A history can dwarf the input.
 
         def of_chunk(own: np.ndarray, dtype: np.dtype | None = None) -> jax.ShapeDtypeStruct:
-            kind = jax.dtypes.canonicalize_dtype(dtype or own.dtype)
+            kind = jax.dtypes.canonicalize_dtype(in_precision(own, dtype or own.dtype))
             return jax.ShapeDtypeStruct((chunks.size, *own.shape[1:]), kind)
 
         shapes = map_arrays(data, lambda own: of_chunk(own, dtype)), map_arrays(options, of_chunk)
@@ -149,7 +149,7 @@ def _block(
     own: np.ndarray, members: Members, room: int, step: int, dtype: np.dtype | None = None
 ) -> np.ndarray:
     """The members in an array for `room`, whose last chunk is filled with others."""
-    count, dtype = len(members), own.dtype if dtype is None else dtype
+    count, dtype = len(members), own.dtype if dtype is None else in_precision(own, dtype)
     if isinstance(members, range) and members.start + room <= len(own) and own.dtype == dtype:
         return own[members.start : members.start + room]
     block = _empty((room, *own.shape[1:]), dtype)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlinf.numerics.arrays import in_precision
 from jaxlinf.numerics.placement import is_on_one_cpu, without_compiling
 
 AnyArray = Array | np.ndarray
@@ -20,8 +21,8 @@ AnyArray = Array | np.ndarray
 LARGE_INTEGER = 2**53
 
 
-def read_array(value: Any, name: str, times: bool = False) -> AnyArray:
-    """A real array or, with `times`, one of dates or durations. Masks are left to the caller.
+def read_array(value: Any, name: str, times: bool = False, or_complex: bool = False) -> AnyArray:
+    """An array of numbers or, with `times`, of dates or durations. Masks are left to the caller.
 
     Large integers that no integer type can hold, as beside a missing value, stay Python's own.
     """
@@ -33,11 +34,15 @@ def read_array(value: Any, name: str, times: bool = False) -> AnyArray:
             value = _from_host(value)
         except (TypeError, ValueError, OverflowError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if value.dtype.kind == "c":
-        raise TypeError(f"{name} is complex, and only real problems are supported.")
-    kinds = "biufOMm" if times else "biufO"
+    if value.dtype.kind == "c" and not or_complex:
+        raise TypeError(
+            f"{name} is complex, and must be real. Complex data is for fit(A, b) and fit_batch, "
+            "with real weights and a basis as the columns of A, such as np.vander(t, degree + 1)."
+        )
+    kinds = "biufcOMm" if times else "biufcO"
     if value.dtype.kind not in kinds and not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+        others = " or complex ones" if or_complex else ""
+        raise TypeError(f"{name} must hold real numbers{others}, not {value.dtype}.")
     return value
 
 
@@ -49,10 +54,11 @@ def read_unmasked(value: Any, name: str, times: bool = False) -> AnyArray:
 
 
 def cast(array: AnyArray, dtype: np.dtype) -> Array:
-    """The array in the given dtype, untouched if it has it already.
+    """The array in the precision of the given dtype, untouched if it has it already.
 
     A NumPy array stays one until a jitted program takes it, which is faster than converting it.
     """
+    dtype = in_precision(array, dtype)
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return typing.cast(Array, array)
     return without_compiling(lambda values: values.astype(dtype), array)

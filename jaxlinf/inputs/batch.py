@@ -57,7 +57,7 @@ def read_batch(
     name: str, given: Any, rows: AnyArray, row_shape: tuple[int, ...], b: Any, weights: Any
 ) -> BatchArrays:
     """Check `rows`, read from the argument `given`, and the weights against b."""
-    rhs = read_array(b, "b")
+    rhs = read_array(b, "b", or_complex=name == "A")
     if rhs.ndim != 2:
         raise ValueError(f"b must have shape (B, n), one row for each fit, not {rhs.shape}.")
     total, n = rhs.shape

@@ -77,6 +77,8 @@ def with_init(options: Options, init: Any, shape: tuple[int, ...]) -> Options:
         return options
     if not isinstance(init, Solution):
         raise TypeError(f"init must be an earlier Solution or None, not {type(init).__name__}.")
+    if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(init.dual)):
+        raise TypeError("init is a fit of complex data, and cannot start a real one. Leave it out.")
     if init.x.shape != shape:
         raise ValueError(f"init.x has shape {init.x.shape}, but this fit's x has shape {shape}.")
     domain = None if init.polynomial is None else init.polynomial._ends
@@ -86,6 +88,26 @@ def with_init(options: Options, init: Any, shape: tuple[int, ...]) -> Options:
         dual = np.zeros(init.support.shape, init.x.dtype)
     earlier = Earlier(init.x, init.beta, dual, init.support, domain, init._basis)
     return dataclasses.replace(options, init=earlier)
+
+
+def check_complex_options(method: Any, crossover: Any, history: Any, **others: Any) -> None:
+    """Refuse what has no complex form. The others are None by default."""
+    given = {name: value is not None for name, value in others.items()} | {
+        f"method={method!r}": not (isinstance(method, str) and method == "auto"),
+        "crossover=False": not read_flag(crossover, "crossover"),
+        "history": read_flag(history, "history"),
+    }
+    if names := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"A or b is complex, and a complex fit does not take {', '.join(names)}. It takes "
+            "real, weights, tol and max_iter. If the imaginary parts are 0, pass A.real and b.real."
+        )
+
+
+def with_field(options: Options, is_complex: bool, real: Any) -> Options:
+    """For real data x is real whatever `real` says, and both calls share a program."""
+    real = read_flag(real, "real")
+    return dataclasses.replace(options, is_complex=True, real_x=real) if is_complex else options
 
 
 def read_flag(value: Any, name: str) -> bool:

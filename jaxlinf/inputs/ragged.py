@@ -1,9 +1,10 @@
 """Read series of different lengths, from lists or pandas' groups, and lay them end to end."""
 
 import dataclasses
+import functools
 import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +13,13 @@ import numpy as np
 from jaxlinf.inputs.arrays import AnyArray, cast, check_same_order, read_array
 from jaxlinf.inputs.batch import BatchArrays
 from jaxlinf.inputs.stamps import kind_of, rounded_rows, split, would_round
-from jaxlinf.inputs.system import check_row_count, working_dtype
+from jaxlinf.inputs.system import check_row_count, float_of, working_dtype
 from jaxlinf.numerics.arrays import is_traced, namespace, on_host
 from jaxlinf.numerics.placement import home_of
 from jaxlinf.numerics.precise import Kind, Precise
+
+# From a value and its name in messages.
+_Reader = Callable[[Any, str], AnyArray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,9 +44,15 @@ def read_ragged(name: str, rows: Any, b: Any, weights: Any) -> JoinedArrays | No
     given = {"b": b, name: rows} | ({} if weights is None else {"weights": weights})
     if not _is_ragged(list(given.values())):
         return None
-    series = {argument: _series(argument, value) for argument, value in given.items()}
+    readers = {
+        argument: functools.partial(
+            read_array, times=argument == "t", or_complex=name == "A" and argument != "weights"
+        )
+        for argument in given
+    }
+    series = {argument: _series(argument, given[argument], readers[argument]) for argument in given}
     _check_keys(series)
-    arrays = {argument: _read(argument, each) for argument, each in series.items()}
+    arrays = {argument: _read(argument, each, readers[argument]) for argument, each in series.items()}
     lengths = _lengths(arrays, series["b"].keys)
     _check_labels(series, lengths)
     check_row_count("b", longest := int(lengths.max(initial=0)))
@@ -86,9 +96,9 @@ def _sizes(value: Any) -> set[int]:
         return set()
 
 
-def _series(name: str, value: Any) -> _Series:
+def _series(name: str, value: Any, read: _Reader) -> _Series:
     if _is_grouped(value):
-        return _groups(name, value)
+        return _groups(name, value, read)
     if not isinstance(value, list | tuple):
         raise TypeError(
             f"With series of different lengths, {name} must be a list with an array for each, or "
@@ -97,7 +107,7 @@ def _series(name: str, value: Any) -> _Series:
     return _Series(value, range(len(value)))
 
 
-def _groups(name: str, groups: Any) -> _Series:
+def _groups(name: str, groups: Any, read: _Reader) -> _Series:
     """Sort the table once, since iterating over the groups would take ten times as long."""
     sizes, numbers = groups.size(), groups.ngroup().dropna().to_numpy()
     if sizes.ndim == 2:  # With as_index=False, the keys are columns.
@@ -106,7 +116,7 @@ def _groups(name: str, groups: Any) -> _Series:
     if not np.array_equal(sizes[sizes > 0], np.unique(numbers, return_counts=True)[1]):
         raise ValueError(f"pandas gives the groups of {name} in two orders. Group with sort=True.")
     table = groups.head(len(numbers)).iloc[np.argsort(numbers, kind="stable")]
-    whole = read_array(table, name, times=name == "t") if len(table) else np.empty(0)
+    whole = read(table, name) if len(table) else np.empty(0)
     return _Series([whole[rows] for rows in _stretches(sizes.to_numpy())], sizes.index, table)
 
 
@@ -143,12 +153,12 @@ def _check_labels(series: dict[str, _Series], lengths: np.ndarray) -> None:
             check_same_order({f"{n}[{key}]": m for n, m in zip(labelled, members, strict=True)})
 
 
-def _read(name: str, series: _Series) -> list[AnyArray]:
+def _read(name: str, series: _Series, read: _Reader) -> list[AnyArray]:
     """The members as arrays of one form. An empty one may have any, as `[]` does."""
     arrays, first = [], None
     for key, member in zip(series.keys, series.members, strict=True):
         if type(member) is not np.ndarray or member.dtype.kind != "f":
-            member = read_array(member, f"{name}[{key}]", times=name == "t")
+            member = read(member, f"{name}[{key}]")
             member = member if on_host(member) or is_traced(member) else np.asarray(member)
         arrays.append(member)
         shape = member.shape
@@ -192,7 +202,7 @@ def _width(run: tuple[Any, AnyArray]) -> tuple[int, bool]:
     given, array = run
     if array.dtype.kind in "biuOMm":
         return 0, would_round(array, np.dtype(np.float32))
-    return 0 if isinstance(given, list | tuple) else array.dtype.itemsize, False
+    return 0 if isinstance(given, list | tuple) else float_of(array).itemsize, False
 
 
 def _join(parts: Sequence[Any]) -> Any:

@@ -31,7 +31,7 @@ class Observations(NamedTuple):
 
 def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Observations]:
     """A, b and the weights, checked against each other. Masked entries become weights of 0."""
-    matrix = read_array(A, "A")
+    matrix = read_array(A, "A", or_complex=True)
     if matrix.ndim != 2:
         hint = "For one column pass A[:, None]." if matrix.ndim < 2 else "For many use fit_batch."
         raise ValueError(f"A must have shape (n, m), not {matrix.shape}. {hint}")
@@ -39,7 +39,7 @@ def read_system(A: Any, b: Any, weights: Any) -> tuple[Array, Observations]:
         raise ValueError(f"A has no columns: its shape is {matrix.shape}.")
     observed = read_observations("A", A, matrix, b, weights)
     check_column_count(matrix.shape[1])
-    return cast(matrix, observed.b.dtype), observed
+    return cast(matrix, float_of(observed.b)), observed
 
 
 def read_design(A: Any, b: Any) -> tuple[Design, Array]:
@@ -47,6 +47,8 @@ def read_design(A: Any, b: Any) -> tuple[Design, Array]:
     matrix, (rhs, weights, _) = read_system(A, b, None)
     if rhs.ndim != 1 or weights is not None:
         raise ValueError("init and step take one b of shape (n,), and no masked arrays.")
+    if has_complex(matrix, rhs):
+        raise TypeError("A or b is complex, and init and step take real data only. Use fit.")
     return Dense(jax.numpy.asarray(matrix)), jax.numpy.asarray(rhs)
 
 
@@ -55,7 +57,7 @@ InteriorMethod._read = read_design
 
 def read_observations(name: str, given: Any, rows: AnyArray, b: Any, weights: Any) -> Observations:
     """b and the weights in the working dtype, checked against `rows` as read from `given`."""
-    n, rhs = len(rows), read_array(b, "b")
+    n, rhs = len(rows), read_array(b, "b", or_complex=name == "A")
     check_row_count(name, n)
     if rhs.ndim not in (1, 2) or len(rhs) != n:
         transposed = rows.ndim == 2 and rhs.shape[:1] == rows.shape[1:]
@@ -95,12 +97,21 @@ def check_column_count(m: int) -> None:
         raise ValueError(f"The fit has {m} coefficients (columns); the limit is {MOST_COLUMNS}.")
 
 
+def has_complex(*arrays: Any) -> bool:
+    return any(array.dtype.kind == "c" for array in jax.tree.leaves(arrays))
+
+
+def float_of(array: AnyArray) -> np.dtype:
+    """The dtype of an array of floats, or of each part of a complex one."""
+    return np.finfo(array.dtype).dtype if array.dtype.kind == "c" else array.dtype
+
+
 def working_dtype(arguments: dict[str, tuple[Any, AnyArray]]) -> np.dtype:
     """The widest float among the arrays and at least float32, as far as JAX allows."""
     widest = jax.dtypes.canonicalize_dtype(np.float64)
     # As in JAX, integers and Python's own floats follow the typed floats beside them.
     widths = {
-        name: array.dtype.itemsize
+        name: float_of(array).itemsize
         for name, (given, array) in arguments.items()
         if array.dtype.kind not in "biuOMm" and not isinstance(given, list | tuple)
     }

@@ -1,22 +1,22 @@
-"""The one linear system behind all four methods.
+"""The one linear system behind all the methods.
 
 [ AᵀDA  AᵀEe ] [ Δx ]   [ Aᵀ(f − g)     ]       D = p + q      Δu = Δβ + AΔx
 [ eᵀEA  eᵀDe ] [ Δβ ] = [ eᵀ(f + g) − ρ ]       E = p − q      Δv = Δβ − AΔx
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxlinf.designs.design import Design
 from jaxlinf.designs.weights import weigh
 from jaxlinf.interior.state import Primal
 from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arrays import namespace
 
 
 class NewtonSystem:
     """Factored once for the weights p of the slacks u and q of the slacks v; solved many times.
 
-    `e` takes the place of the vector of ones, with 0 for each row that is a constraint.
+    `e` takes the place of the vector of ones, with 0 for each row with no share in β.
     """
 
     def __init__(self, design: Design, p: Array, q: Array, e: Array | None = None) -> None:
@@ -24,9 +24,9 @@ class NewtonSystem:
         self._solve_gram = design.gram_solver(p + q)
         self._coupling = design.rmatvec(weigh(p - q, e))
         self._x1 = -self._solve_gram(self._coupling)
-        total = weigh(p + q, e).sum()
+        xp, total = namespace(p), weigh(p + q, e).sum()
         # Positive in exact arithmetic; the floor keeps cancellation from changing its sign.
-        self._schur = jnp.maximum(total + matmul(self._coupling, self._x1), epsilon(p) * total)
+        self._schur = xp.maximum(total + matmul(self._coupling, self._x1), epsilon(p) * total)
 
     def solve(self, f: Array, g: Array, rho: Array | float) -> Primal:
         """The direction for a general right-hand side."""
@@ -42,7 +42,7 @@ class NewtonSystem:
     def solve_at_fixed_beta(self, f: Array, g: Array) -> Primal:
         """The direction from the first row alone, with Δβ = 0."""
         x0 = self._solve_gram(self.design.rmatvec(f - g))
-        return self.direction(x0, jnp.zeros((), x0.dtype))
+        return self.direction(x0, namespace(x0).zeros((), x0.dtype))
 
     def descent(self) -> Primal:
         """The direction for f = g = 0 and ρ = 1, which needs no further solve."""

@@ -14,12 +14,12 @@ from jaxlinf.numerics.arrays import namespace, on_host
 # Up to this length a written-out sum fuses with its neighbours in XLA, and beats a library call.
 LONGEST_FUSED_SUM = 14
 
-_EPSILON = {size: float(np.finfo(f"f{size}").eps) for size in (4, 8)}
+_EPSILON = {code: float(np.finfo(code).eps) for code in "fdFD"}
 
 
 def epsilon(like: Array) -> float:
     """The spacing of floats at 1 in the array's dtype."""
-    return _EPSILON[like.dtype.itemsize]
+    return _EPSILON[like.dtype.char]
 
 
 def matmul(left: Array, right: Array) -> Array:

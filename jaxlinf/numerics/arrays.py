@@ -24,6 +24,11 @@ def has_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
+def in_precision(array: Any, dtype: np.dtype) -> np.dtype:
+    """The working dtype, which is real, or for a complex array that of pairs of it."""
+    return np.promote_types(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+
+
 def on_host(value: Any) -> bool:
     return isinstance(value, HOST_TYPES)
 

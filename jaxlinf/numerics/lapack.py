@@ -88,12 +88,22 @@ def _solve(matrix: Array, rhs: Array) -> Array:
         return rhs * np.nan
 
 
+def _factor(gram: Array) -> Array:
+    try:
+        return namespace(gram).linalg.cholesky(gram)
+    except np.linalg.LinAlgError:
+        return gram * np.nan
+
+
 def cholesky(gram: Array) -> Array:
     """The lower factor."""
-    return elimination.cholesky(gram) if _is_small(gram) else _cholesky(gram)
+    return elimination.cholesky(gram) if _is_small(gram) and not on_host(gram) else _cholesky(gram)
 
 
 def cholesky_solver(lower: Array) -> Callable[[Array], Array]:
+    if on_host(lower):  # NumPy has no triangular solve. On an upper triangle it does not pivot.
+        upper = _inverse(lower.T)
+        return lambda rhs: upper.dot(rhs.dot(upper))
     if _is_small(lower):
         return elimination.cholesky_solver(lower)
     return functools.partial(_cholesky_solve, lower)
@@ -107,5 +117,5 @@ triangle = _looped_on_cpu(plain_triangle, _own_triangle)
 svd = _looped_on_cpu(_svd, _own_svd)
 inverse = _looped_on_cpu(_inverse)
 solve = _looped_on_cpu(_solve)
-_cholesky = _looped_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
+_cholesky = _looped_on_cpu(_factor)
 _cholesky_solve = _looped_on_cpu(lambda lower, rhs: linalg.cho_solve((lower, True), rhs))

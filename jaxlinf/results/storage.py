@@ -65,4 +65,5 @@ def _as_tuples(value: Any) -> Any:
 
 
 def _is_wide(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
+    is_concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
+    return is_concrete and leaf.dtype in (np.float64, np.complex128)

@@ -44,15 +44,17 @@ class Options:
     history_limit: int | None = dataclasses.field(default=None, metadata=STATIC)
     stop_as_paper: bool = dataclasses.field(default=False, metadata=STATIC)
     in_lanes: bool = dataclasses.field(default=False, metadata=STATIC)  # Only under `vmap`.
+    is_complex: bool = dataclasses.field(default=False, metadata=STATIC)  # A or b.
+    real_x: bool = dataclasses.field(default=True, metadata=STATIC)
 
     @property
     def is_auto(self) -> bool:
-        """Whether the route is that of "auto" to a vertex."""
+        """Whether the route is that of "auto" to the optimum: for real data, to a vertex."""
         return self.method is None and self.smoothing is None
 
     @property
     def runs_on_host(self) -> bool:
-        """Whether the route can. The interior-point methods are always compiled."""
+        """Whether the route can. The named interior-point methods are always compiled."""
         return self.is_auto or isinstance(self.method, NumpyMethod)
 
     @property

@@ -30,6 +30,7 @@ from jaxlinf.routes.auto import frame_of, solve_auto
 from jaxlinf.routes.central import solve_smooth
 from jaxlinf.routes.few_rows import solve_on_few_rows
 from jaxlinf.routes.lanes import solve_in_lane
+from jaxlinf.routes.modulus import solve_modulus
 from jaxlinf.routes.named import solve_named
 from jaxlinf.routes.options import MOST_ITERATIONS, Options
 from jaxlinf.routes.polynomials import basis_is_defeated, polynomial_of
@@ -69,6 +70,8 @@ def solve_listed(data: Data, options: Options, frame: Frame | None = None) -> So
     `frame` is that of the weighted A, if a batch that shares it has factored it already.
     """
     problem, refusals = _weighed(data, options)
+    if options.is_complex:
+        return _report(solve_modulus(problem, options), data, problem, options, refusals)
     if options.is_auto and options.in_lanes:
         return _attempt_in_lane(data, problem, options, refusals)
     if data.constraints is not None:
@@ -165,7 +168,7 @@ def _report(
         verdict = verdict._replace(dual=dual, lower_bound=bound)
         refusals = [*refusals, (hidden, Status.ILL_CONDITIONED)]
     if data.rounded:
-        matter = _lost_digits_matter(verdict, data, problem, options.final_tol(problem.b))
+        matter = _lost_digits_matter(verdict, data, problem, options.final_tol(verdict.beta))
         refusals = [*refusals, (matter, Status.ROUNDED_INPUT)]
     if possibly(no_fit):
         x, beta, history = jax.tree.map(lambda part: part * np.nan, (*verdict[:2], verdict.history))

@@ -1,0 +1,114 @@
+"""The predictor-corrector for the largest modulus, in conditioned units.
+
+In a row's turned axes, its real part is a row of a real fit, and its imaginary part is one with no
+share in β. So a step solves the same Newton system as the other methods.
+
+Off the central path, x is only as near to the optimum as the root of the gap. On it, x is as near
+as the gap itself. So the run ends with Newton steps onto the path, at the gap that it aims for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxlinf.certificate.bounds import Limits
+from jaxlinf.interior.cones import Cone, Scaling, inner, scaling_of
+from jaxlinf.interior.newton import NewtonSystem
+from jaxlinf.interior.state import Primal
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import loop, select
+from jaxlinf.problem.planes import joined, turned
+from jaxlinf.problem.problem import Problem
+
+# The share of the way to the boundary that a step goes.
+TAU = 0.98
+
+# The first β, over the largest modulus of the least-squares fit.
+FIRST_MARGIN = 1.25
+
+# Within this factor of the gap that is aimed for, a step only centres.
+NEAR = 4
+
+# Convergence is quadratic, and these leave x about as accurate as β.
+CENTRING_STEPS = 2
+
+
+class Iterate(NamedTuple):
+    x: Array
+    primal: Cone
+    dual: Cone
+    iterations: Array
+    centred: Array  # The number of steps that have only centred.
+    going: Array
+
+
+def follow_cones(planes: Problem, limits: Limits) -> Iterate:
+    """Run from x = 0 to a relative gap of `limits.tol`, or until the residual is all rounding."""
+    xp, b, rows = namespace(planes.b), joined(planes.b), planes.design.stored()
+    columns, ones = joined(rows).T.copy(), xp.ones_like(b.real)
+
+    def going(old: Iterate) -> Array:
+        inexact = abs(old.primal.values).max() > limits.rounding
+        return inexact & (old.centred < CENTRING_STEPS) & (old.iterations < limits.max_iter)
+
+    def step(old: Iterate) -> Iterate:
+        new = _step(old, columns, limits.tol)
+        sound = xp.minimum(new.primal.determinant, new.dual.determinant).min() > 0
+        return select(sound, new._replace(going=going(new)), old._replace(going=xp.bool_(False)))
+
+    beta, half, zero = FIRST_MARGIN * abs(b).max(), ones / (2 * len(b)), xp.int32(0)
+    primal, dual = Cone(beta, b, beta**2 - abs(b) ** 2), Cone(half, 0 * b, half**2)
+    first = Iterate(xp.zeros_like(rows[0]), primal, dual, zero, zero, xp.bool_(True))
+    return loop(step, first._replace(going=going(first)))
+
+
+def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
+    xp, n, scaling = namespace(old.x), columns.shape[1], scaling_of(old.primal, old.dual)
+    point, factors = scaling.point, scaling.factors
+    weights, share = factors**2, np.array([1, 0], old.x.dtype).repeat(n)
+    p, q = xp.concatenate([weights[0], weights[2]]), weights[1:].ravel()
+    system = NewtonSystem(turned(columns, scaling.turn), p, q, xp.asarray(share))
+
+    def scaled(direction: Primal) -> Array:
+        return factors * xp.concatenate([direction.u[:n], direction.v]).reshape(3, n)
+
+    gap, goal = inner(point, point).sum(), tol * old.primal.radius
+    predictor, centres = scaled(system.descent()), gap < NEAR * goal
+    lowest, highest = scaling.eigenvalues(predictor)
+    # The predictor's change in Z is −V less its change in S.
+    reach = 1 / xp.maximum(xp.maximum(-lowest, 1 + highest).max(), 1)
+    mu = xp.maximum((1 - reach) ** 3 * gap, xp.minimum(goal, gap)) / (2 * n)
+    correction = scaling.second_order(predictor, point + predictor)
+    target = mu * scaling.inverse + xp.where(centres, 0, correction)
+
+    pull = factors * target
+    direction = system.solve(xp.concatenate([pull[0], -pull[2]]), pull[1:].ravel(), 1.0)
+    change = scaled(direction)
+    primal_length, primal_growth = _length(scaling, change)
+    dual_length, dual_growth = _length(scaling, target - point - change)
+
+    d_residual = scaling.turn * joined(direction.v - direction.u) / 2
+    y, z, beside = factors * (target - change)
+    d_half = (y + z) / 2 - old.dual.radius
+    d_values = scaling.turn * ((y - z) / 2 - 1j * beside) - old.dual.values
+    return Iterate(
+        old.x + primal_length * direction.x,
+        _moved(old.primal, primal_length, Cone(direction.beta, d_residual, primal_growth)),
+        _moved(old.dual, dual_length, Cone(d_half, d_values, dual_growth)),
+        old.iterations + 1,
+        old.centred + centres,
+        old.going,
+    )
+
+
+def _length(scaling: Scaling, change: Array) -> tuple[Array, Array]:
+    """How far to step, and the factor by which that multiplies each determinant."""
+    lowest, highest = scaling.eigenvalues(change)
+    length = TAU / namespace(change).maximum(-lowest.min(), TAU)
+    return length, (1 + length * lowest) * (1 + length * highest)
+
+
+def _moved(cone: Cone, length: Array, change: Cone) -> Cone:
+    radius, values = cone.radius + length * change.radius, cone.values + length * change.values
+    return Cone(radius, values, cone.determinant * change.determinant)

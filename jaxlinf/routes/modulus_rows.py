@@ -1,0 +1,87 @@
+"""Minimise the largest modulus on all the rows of a problem, and tidy λ into a proof."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxlinf.certificate.allowance import rounding_allowance
+from jaxlinf.certificate.bounds import Limits
+from jaxlinf.designs.blocks import accurate_rmatvec
+from jaxlinf.interior.on_cones import Iterate, follow_cones
+from jaxlinf.numerics.arithmetic import epsilon, matmul
+from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.control import loop, repeat
+from jaxlinf.problem.conditioning import condition
+from jaxlinf.problem.frame import Frame
+from jaxlinf.problem.planes import joined, parted
+from jaxlinf.problem.problem import Problem
+
+# A run aims this far under the tolerance, so that the rows which hold the fit stand out.
+SHARE_OF_TOL = 1e-3
+
+# In units of ε. At a smaller gap the steps are mostly rounding.
+LEAST_GAP = 8
+
+# A residual under this share of the certificate's allowance is an exact fit.
+SHARE_OF_ALLOWANCE = 1 / 4
+
+# Each removes nearly all of Aᴴλ. The second is for the rounding of the first.
+CORRECTIONS = 2
+
+# In units of ε, for columns of mean square 1.
+BALANCED = 4
+
+
+class Found(NamedTuple):
+    """x and λ in planes, with the multiplier that each row had in the run, which ranks them."""
+
+    x: Array
+    dual: Array
+    shares: Array
+    iterations: Array
+
+
+class _Proof(NamedTuple):
+    dual: Array
+    is_first: Array
+    going: Array
+
+
+def solve_rows(planes: Problem, frame: Frame, tol: Array, max_iter: Array) -> Found:
+    xp, conditioned = namespace(planes.b), condition(planes, frame)
+    allowance = rounding_allowance(planes.design.stored(), planes.b, conditioned.origin)
+    gap = xp.maximum(SHARE_OF_TOL * tol, LEAST_GAP * epsilon(tol))
+    limits = Limits(gap, SHARE_OF_ALLOWANCE * allowance / conditioned.scale, max_iter)
+    last = follow_cones(conditioned.problem, limits)
+    dual = _proof(conditioned.problem, last, tol)
+    return Found(conditioned.restore(last.x), dual, last.dual.radius, last.iterations)
+
+
+def _proof(planes: Problem, last: Iterate, tol: Array) -> Array:
+    """λ on the rows whose multiplier exceeds their slack. If those prove too little, on all."""
+    xp, (beta, residual, determinant) = namespace(tol), last.primal
+    shares, eps = last.dual.radius, epsilon(tol)
+    holds = 4 * shares * beta**2 > determinant
+
+    def attempt(old: _Proof) -> _Proof:
+        kept = xp.where(holds | ~old.is_first, shares, 0)
+        dual, imbalance = _balanced(planes, xp.where(kept > 0, last.dual.values, 0), kept)
+        norm, bound = abs(joined(dual)).sum(), matmul(dual, parted(residual))
+        enough = (imbalance <= BALANCED * eps * norm) & (bound > (1 - tol / 2) * beta * norm)
+        return _Proof(dual, xp.bool_(False), old.is_first & ~enough)
+
+    return loop(attempt, _Proof(xp.zeros_like(planes.b), xp.bool_(True), xp.bool_(True))).dual
+
+
+def _balanced(planes: Problem, dual: Array, shares: Array) -> tuple[Array, Array]:
+    """λ after the least change, weighed by the shares, that makes Aᴴλ = 0; and what is left."""
+    design, freedom = planes.design, namespace(dual).concatenate([shares, shares])
+    solve = design.gram_solver(freedom)
+
+    def correct(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        dual = old[0] - freedom * design.matvec(solve(old[1]))
+        return dual, accurate_rmatvec(design, dual)
+
+    first = parted(dual), design.rmatvec(parted(dual))
+    dual, imbalance = repeat(CORRECTIONS, correct, first, like=dual)
+    return dual, abs(imbalance).max()
