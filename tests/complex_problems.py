@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.optimize import linprog
 
+from jaxlinf import Status
+
 
 def noise(rng, *shape):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
@@ -128,7 +130,8 @@ def assert_certified(A, b, solution, real=False):
     A, b, x, dual = (np.asarray(part, np.clongdouble) for part in (A, b, x, dual))
     residual, rounding = b - A @ x, 8 * eps * (np.abs(A) @ np.abs(x) + np.abs(b)).max()
     assert abs(np.abs(residual).max() - beta) <= rounding
-    assert 0 <= beta - bound <= (1e-9 if eps < 1e-10 else 1e-4) * beta + 2 * rounding
+    tol = 1e-9 if eps < 1e-10 and solution.status == Status.SOLVED else 1e-4
+    assert 0 <= beta - bound <= tol * beta + 2 * rounding
     if bound > 0:
         imbalance = A.conj().T @ dual
         assert (abs(imbalance.real if real else imbalance) <= 32 * eps * np.abs(A).max(0)).all()

@@ -16,6 +16,7 @@ from jaxlinf.certificate.bounds import Limits
 from jaxlinf.interior.cones import Cone, Scaling, inner, scaling_of
 from jaxlinf.interior.newton import NewtonSystem
 from jaxlinf.interior.state import Primal
+from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, select
 from jaxlinf.problem.planes import joined, turned
@@ -30,8 +31,11 @@ FIRST_MARGIN = 1.25
 # Within this factor of the gap that is aimed for, a step only centres.
 NEAR = 4
 
-# Convergence is quadratic, and these leave x about as accurate as β.
-CENTRING_STEPS = 2
+# Convergence is quadratic, and needs more of those steps only where they are all rounding.
+MOST_CENTRING_STEPS = 4
+
+# In units of ε^⅔. Where x is not unique, rounding would drive it about, and that would spoil λ.
+DAMPING = 4
 
 
 class Iterate(NamedTuple):
@@ -49,12 +53,18 @@ def follow_cones(planes: Problem, limits: Limits) -> Iterate:
     columns, ones = joined(rows).T.copy(), xp.ones_like(b.real)
 
     def going(old: Iterate) -> Array:
-        inexact = abs(old.primal.values).max() > limits.rounding
-        return inexact & (old.centred < CENTRING_STEPS) & (old.iterations < limits.max_iter)
+        (beta, residual, _), (half, values, _) = old.primal, old.dual
+        # A row's β·w − λ̄·r has its gap, and as its imaginary part the angle between λ and r.
+        error = 2 * abs(beta * half - values.conj() * residual).sum()
+        unfinished = (error > NEAR * limits.tol * beta) & (old.centred < MOST_CENTRING_STEPS)
+        inexact = abs(residual).max() > limits.rounding
+        return unfinished & inexact & (old.iterations < limits.max_iter)
 
     def step(old: Iterate) -> Iterate:
         new = _step(old, columns, limits.tol)
         sound = xp.minimum(new.primal.determinant, new.dual.determinant).min() > 0
+        # Σw is 1 but for the error of the solve.
+        sound &= abs(2 * new.dual.radius.sum() - 1) < epsilon(ones) ** (1 / 3)
         return select(sound, new._replace(going=going(new)), old._replace(going=xp.bool_(False)))
 
     beta, half, zero = FIRST_MARGIN * abs(b).max(), ones / (2 * len(b)), xp.int32(0)
@@ -68,10 +78,15 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     point, factors = scaling.point, scaling.factors
     weights, share = factors**2, np.array([1, 0], old.x.dtype).repeat(n)
     p, q = xp.concatenate([weights[0], weights[2]]), weights[1:].ravel()
-    system = NewtonSystem(turned(columns, scaling.turn), p, q, xp.asarray(share))
+    damping = DAMPING * epsilon(tol) ** (2 / 3) / n
+    system = NewtonSystem(turned(columns, scaling.turn), p + damping, q + damping, xp.asarray(share))
 
     def scaled(direction: Primal) -> Array:
         return factors * xp.concatenate([direction.u[:n], direction.v]).reshape(3, n)
+
+    def towards(target: Array) -> Primal:
+        pull = factors * target
+        return system.solve(xp.concatenate([pull[0], -pull[2]]), pull[1:].ravel(), 1.0)
 
     gap, goal = inner(point, point).sum(), tol * old.primal.radius
     predictor, centres = scaled(system.descent()), gap < NEAR * goal
@@ -82,8 +97,9 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     correction = scaling.second_order(predictor, point + predictor)
     target = mu * scaling.inverse + xp.where(centres, 0, correction)
 
-    pull = factors * target
-    direction = system.solve(xp.concatenate([pull[0], -pull[2]]), pull[1:].ravel(), 1.0)
+    direction = towards(target)
+    # The heaviest rows magnify the rounding of a solve in λ. A second, small solve takes it out.
+    direction = Primal(*map(xp.add, direction, towards(target - scaled(direction))))
     change = scaled(direction)
     primal_length, primal_growth = _length(scaling, change)
     dual_length, dual_growth = _length(scaling, target - point - change)
@@ -111,4 +127,9 @@ def _length(scaling: Scaling, change: Array) -> tuple[Array, Array]:
 
 def _moved(cone: Cone, length: Array, change: Cone) -> Cone:
     radius, values = cone.radius + length * change.radius, cone.values + length * change.values
-    return Cone(radius, values, cone.determinant * change.determinant)
+    xp, carried = namespace(values), cone.determinant * change.determinant
+    # Errors in the carried determinant would add up, so it keeps within rounding of the plain one.
+    square = radius**2
+    plain, rounding = square - values.real**2 - values.imag**2, 4 * epsilon(length) * square
+    highest = xp.maximum(plain, 0) + rounding
+    return Cone(radius, values, xp.minimum(xp.maximum(carried, plain - rounding), highest))

@@ -10,7 +10,8 @@ from jaxlinf.certificate.optimum import DualOn, Proposal, Verdict, certify
 from jaxlinf.designs.dense import Dense
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.designs.weights import weigh
-from jaxlinf.numerics.arithmetic import ratio
+from jaxlinf.numerics import lapack
+from jaxlinf.numerics.arithmetic import epsilon, matmul, ratio
 from jaxlinf.numerics.arrays import namespace, scattered, take_rows, top_places
 from jaxlinf.numerics.control import loop, select, update_if
 from jaxlinf.problem.frame import Frame, scaling_frame
@@ -87,9 +88,9 @@ def _in_rounds(problem: Problem, real_x: bool, blocks: int, tol: Array, max_iter
         found = solve_rows(planes, frame, old.tol, steps)
         moduli = abs(problem.residual(found.x if real_x else joined(found.x)))
         beta, rounding = moduli.max(), rounding_allowance(planes.design.stored(), planes.b, found.x)
-        excess = ratio(beta - take_rows(moduli, index).max() - rounding / 4, beta)
+        excess = ratio(xp.maximum(beta - take_rows(moduli, index).max() - rounding / 4, 0), beta)
         unfinished = (excess > SHARE_OF_TOL * tol) | (old.tol > tol)
-        iterations, shares = before + found.iterations, weigh(found.shares, _once(index, tol))
+        iterations, shares = before + found.iterations, _importance(planes, frame, found)
         going = unfinished & (beta < np.inf) & (old.rounds < MOST_ROUNDS) & (iterations < max_iter)
         x, beta = select(old.beta < (1 - tol) * beta, (old.found.x, old.beta), (found.x, beta))
         found, next_tol = Found(x, found.dual, shares, iterations), xp.maximum(tol, excess**2)
@@ -102,6 +103,14 @@ def _in_rounds(problem: Problem, real_x: bool, blocks: int, tol: Array, max_iter
     nothing, worst = Found(x, xp.tile(zeros, 2), zeros, zero), _worst_rows(abs(problem.b), blocks)
     first = _Round(spread, nothing, scaling_frame(x), one * np.inf, worst, one, zero, xp.bool_(1))
     return loop(one_round, first)
+
+
+def _importance(planes: Problem, frame: Frame, found: Found) -> Array:
+    """First the rows that hold the fit. Then by leverage, which values those that alone pin x."""
+    rows, root = matmul(planes.design.stored(), frame.transform), found.shares**0.5
+    left, singular, _ = lapack.svd(weigh(rows, namespace(root).tile(root, 2)))
+    leverage = weigh(left.T**2, singular > epsilon(root) * singular[0]).sum(0)
+    return (joined(found.dual) != 0) + leverage.reshape(2, -1).sum(0)
 
 
 def _worst_rows(moduli: Array, blocks: int) -> Array:

@@ -13,7 +13,7 @@ from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, repeat
 from jaxlinf.problem.conditioning import condition
 from jaxlinf.problem.frame import Frame
-from jaxlinf.problem.planes import joined, parted
+from jaxlinf.problem.planes import joined, parted, phase, turned
 from jaxlinf.problem.problem import Problem
 
 # A run aims this far under the tolerance, so that the rows which hold the fit stand out.
@@ -24,6 +24,10 @@ LEAST_GAP = 8
 
 # A residual under this share of the certificate's allowance is an exact fit.
 SHARE_OF_ALLOWANCE = 1 / 4
+
+# Turning a row's λ away from its residual lowers the bound, and changing its size does not. So
+# a correction prefers the second by this factor.
+TURNING = 1e-3
 
 # Each removes nearly all of Aᴴλ. The second is for the rounding of the first.
 CORRECTIONS = 2
@@ -75,13 +79,14 @@ def _proof(planes: Problem, last: Iterate, tol: Array) -> Array:
 
 def _balanced(planes: Problem, dual: Array, shares: Array) -> tuple[Array, Array]:
     """λ after the least change, weighed by the shares, that makes Aᴴλ = 0; and what is left."""
-    design, freedom = planes.design, namespace(dual).concatenate([shares, shares])
-    solve = design.gram_solver(freedom)
+    xp, design, turn = namespace(dual), planes.design, phase(dual)
+    along, freedom = turned(joined(design.stored()).T, turn), xp.concatenate([shares, TURNING * shares])
+    # The floor keeps the step finite in a direction that these rows do not see.
+    solve = along.gram_solver(freedom + TURNING * epsilon(shares) / len(shares))
 
     def correct(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        dual = old[0] - freedom * design.matvec(solve(old[1]))
-        return dual, accurate_rmatvec(design, dual)
+        dual = old[0] - turn * joined(freedom * along.matvec(solve(old[1])))
+        return dual, accurate_rmatvec(design, parted(dual))
 
-    first = parted(dual), design.rmatvec(parted(dual))
-    dual, imbalance = repeat(CORRECTIONS, correct, first, like=dual)
-    return dual, abs(imbalance).max()
+    dual, imbalance = repeat(CORRECTIONS, correct, (dual, design.rmatvec(parted(dual))), like=dual)
+    return parted(dual), abs(imbalance).max()
