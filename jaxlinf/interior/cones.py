@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxlinf.numerics.arrays import namespace
-from jaxlinf.problem.planes import phase
+from jaxlinf.problem.planes import squared
 
 
 class Cone(NamedTuple):
@@ -51,20 +51,22 @@ class Scaling(NamedTuple):
         """The X with V·X + X·V = left·right + right·left."""
         xp, point, both = namespace(left), self.point, left * right
         beside = (left[2] * (right[0] + right[1]) + right[2] * (left[0] + left[1])) / 2
-        product = xp.stack([both[0] + both[2], both[1] + both[2], beside])
+        product = xp.asarray([both[0] + both[2], both[1] + both[2], beside])
         trace, half = inner(self.inverse, product), product[0] - product[1]
         first, second = half + trace * point[1], trace * point[0] - half
-        return xp.stack([first, second, 2 * beside - trace * point[2]]) / (point[0] + point[1])
+        return xp.asarray([first, second, 2 * beside - trace * point[2]]) / (point[0] + point[1])
 
 
 def scaling_of(primal: Cone, dual: Cone) -> Scaling:
     xp = namespace(primal.values)
     ratio = xp.sqrt(dual.determinant / primal.determinant)
-    turn = phase(ratio * primal.values + dual.values)
+    between = ratio * primal.values + dual.values
+    size = xp.sqrt(squared(between))
+    turn = xp.where(size > 0, between * (1 / size), 1)
     (u, v, across), (z, y, _) = primal.sides(turn), dual.sides(turn)
-    factors = xp.sqrt(xp.stack([y / u, z / v, ratio]))
-    point, determinant = factors * xp.stack([u, v, across]), ratio * primal.determinant
-    inverse = xp.stack([point[1], point[0], -point[2]]) / determinant
+    factors = xp.sqrt(xp.asarray([y / u, z / v, ratio]))
+    point, determinant = factors * xp.asarray([u, v, across]), ratio * primal.determinant
+    inverse = xp.asarray([point[1], point[0], -point[2]]) / determinant
     return Scaling(turn, factors, point, inverse, determinant)
 
 

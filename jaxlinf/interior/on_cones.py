@@ -19,7 +19,7 @@ from jaxlinf.interior.state import Primal
 from jaxlinf.numerics.arithmetic import epsilon
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, select
-from jaxlinf.problem.planes import joined, turned
+from jaxlinf.problem.planes import joined, squared, turned
 from jaxlinf.problem.problem import Problem
 
 # The share of the way to the boundary that a step goes.
@@ -55,9 +55,10 @@ def follow_cones(planes: Problem, limits: Limits) -> Iterate:
     def going(old: Iterate) -> Array:
         (beta, residual, _), (half, values, _) = old.primal, old.dual
         # A row's β·w − λ̄·r has its gap, and as its imaginary part the angle between λ and r.
-        error = 2 * abs(beta * half - values.conj() * residual).sum()
+        products = beta * half - values.conj() * residual
+        error = 2 * (products.real + abs(products.imag)).sum()
         unfinished = (error > NEAR * limits.tol * beta) & (old.centred < MOST_CENTRING_STEPS)
-        inexact = abs(residual).max() > limits.rounding
+        inexact = squared(residual).max() > limits.rounding**2
         return unfinished & inexact & (old.iterations < limits.max_iter)
 
     def step(old: Iterate) -> Iterate:
@@ -68,7 +69,7 @@ def follow_cones(planes: Problem, limits: Limits) -> Iterate:
         return select(sound, new._replace(going=going(new)), old._replace(going=xp.bool_(False)))
 
     beta, half, zero = FIRST_MARGIN * abs(b).max(), ones / (2 * len(b)), xp.int32(0)
-    primal, dual = Cone(beta, b, beta**2 - abs(b) ** 2), Cone(half, 0 * b, half**2)
+    primal, dual = Cone(beta, b, beta**2 - squared(b)), Cone(half, 0 * b, half**2)
     first = Iterate(xp.zeros_like(rows[0]), primal, dual, zero, zero, xp.bool_(True))
     return loop(step, first._replace(going=going(first)))
 
@@ -93,7 +94,7 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     lowest, highest = scaling.eigenvalues(predictor)
     # The predictor's change in Z is −V less its change in S.
     reach = 1 / xp.maximum(xp.maximum(-lowest, 1 + highest).max(), 1)
-    mu = xp.maximum((1 - reach) ** 3 * gap, xp.minimum(goal, gap)) / (2 * n)
+    mu = xp.maximum((1 - reach) ** 2 * gap, xp.minimum(goal, gap)) / (2 * n)
     correction = scaling.second_order(predictor, point + predictor)
     target = mu * scaling.inverse + xp.where(centres, 0, correction)
 
@@ -130,6 +131,6 @@ def _moved(cone: Cone, length: Array, change: Cone) -> Cone:
     xp, carried = namespace(values), cone.determinant * change.determinant
     # Errors in the carried determinant would add up, so it keeps within rounding of the plain one.
     square = radius**2
-    plain, rounding = square - values.real**2 - values.imag**2, 4 * epsilon(length) * square
+    plain, rounding = square - squared(values), 4 * epsilon(length) * square
     highest = xp.maximum(plain, 0) + rounding
     return Cone(radius, values, xp.minimum(xp.maximum(carried, plain - rounding), highest))

@@ -17,10 +17,10 @@ from jaxlinf.problem.planes import joined, parted, phase, turned
 from jaxlinf.problem.problem import Problem
 
 # A run aims this far under the tolerance, so that the rows which hold the fit stand out.
-SHARE_OF_TOL = 1e-3
+SHARE_OF_TOL = 1 / 128
 
 # In units of ε. At a smaller gap the steps are mostly rounding.
-LEAST_GAP = 8
+LEAST_GAP = 32
 
 # A residual under this share of the certificate's allowance is an exact fit.
 SHARE_OF_ALLOWANCE = 1 / 4
