@@ -1,7 +1,7 @@
 """Time complex fits beside CVXPY with Clarabel.
 
-Both sides end at a relative gap of 1e-9 or less, and each error is measured here from its x.
-CVXPY gets one vectorised cone constraint in real numbers, which it takes faster than `abs`.
+Both sides are asked for a gap of 1e-9. The excess is CVXPY's least error over ours, less 1.
+CVXPY is timed as it is usually written, with `abs`, and with one cone constraint in real numbers.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from benchmarks.timing import duration, machine, median_seconds, seconds
 Case = tuple[np.ndarray, np.ndarray, bool]
 
 TOL = 1e-9
+CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": TOL, "tol_gap_rel": TOL}
 
 # CVXPY is timed on this many members of a batch, and the time scaled up.
 MEMBERS_TIMED = 20
@@ -54,34 +55,39 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 
 
-def with_cvxpy(A: np.ndarray, b: np.ndarray, real: bool) -> tuple[np.ndarray, float]:
-    """x, and the seconds that Clarabel itself took."""
+def with_abs(A: np.ndarray, b: np.ndarray, real: bool) -> np.ndarray:
+    x = cvxpy.Variable(A.shape[1], complex=not real)
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.max(cvxpy.abs(b - A @ x)))).solve(**CLARABEL)
+    return x.value
+
+
+def with_cones(A: np.ndarray, b: np.ndarray, real: bool) -> np.ndarray:
     columns = A if real else np.c_[A, 1j * A]
     x, beta = cvxpy.Variable(columns.shape[1]), cvxpy.Variable()
     residual = cvxpy.vstack([b.real - columns.real @ x, b.imag - columns.imag @ x])
     problem = cvxpy.Problem(cvxpy.Minimize(beta), [cvxpy.SOC(beta * np.ones(len(b)), residual)])
-    problem.solve(solver="CLARABEL", tol_gap_abs=TOL, tol_gap_rel=TOL)
-    found = x.value if real else [1, 1j] @ x.value.reshape(2, -1)
-    return found, problem.solver_stats.solve_time
+    problem.solve(**CLARABEL)
+    return x.value if real else [1, 1j] @ x.value.reshape(2, -1)
 
 
 def cells(A: np.ndarray, b: np.ndarray, real: bool, repeats: int) -> Iterator[str]:
     entry = functools.partial(jaxlinf.fit if b.ndim == 1 else jaxlinf.fit_batch, real=real, tol=TOL)
     calls = [functools.partial(form, A, b) for form in (entry, jax.jit(entry))]
     first, members = [seconds(call) for call in calls], np.atleast_2d(b)[:MEMBERS_TIMED]
-    factor, runs = b.size / members.size, []
+    found = {}
 
-    def peer() -> None:
-        runs.append([with_cvxpy(A, member, real) for member in members])
+    def peer(solve: Callable[..., np.ndarray]) -> None:
+        found[solve] = np.array([solve(A, member, real) for member in members])
 
-    *ours, theirs = median_seconds([*calls, peer], repeats) * [1, 1, factor]
-    inside = factor * np.median([sum(took for _, took in run) for run in runs])
-    yield from (f"{duration(theirs)} ({duration(inside)})",)
-    yield from (f"{duration(took)}, {theirs / took:.1f}×" for took in ours)
+    peers = [functools.partial(peer, solve) for solve in (with_abs, with_cones)]
+    theirs = median_seconds(peers, repeats) * b.size / members.size
+    yield from map(duration, theirs)
+    for took in median_seconds(calls, 3 * repeats):
+        yield f"{duration(took)} ({theirs[0] / took:.1f}×, {theirs[1] / took:.1f}×)"
     yield from map(duration, first)
-    xs = np.atleast_2d(calls[0]().check().x)[:MEMBERS_TIMED], np.array([x for x, _ in runs[0]])
-    own, other = (np.abs(members - x @ A.T).max(1) for x in xs)
-    yield f"{(other / own - 1).min():.0e}"
+    xs = np.atleast_2d(calls[0]().check().x)[:MEMBERS_TIMED], *found.values()
+    own, *others = (np.abs(members - x @ A.T).max(1) for x in xs)
+    yield f"{(np.array(others) / own - 1).min():.0e}"
 
 
 def main() -> None:
@@ -92,8 +98,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jaxlinf.fit(*noise(5, 1)[:2])  # Starts JAX's backend.
     print(f"{machine()}, CVXPY {cvxpy.__version__}, Clarabel {clarabel.__version__}\n")
-    print("| Problem | CVXPY (in Clarabel) | Plain | `jit` | First plain | First `jit` | Excess |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("| Problem | `abs` | Cones | Plain | `jit` | First plain | First `jit` | Excess |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name, case in CASES.items():
         if arguments.only in name:
             print(f"| {name} | {' | '.join(cells(*case(), arguments.repeats))} |", flush=True)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import jaxlinf
 
@@ -23,6 +24,7 @@ CALLS = {
     "smoothing": lambda A, b: jaxlinf.fit(A, b, smoothing=b[0]),
     "lanes": lambda A, b: jaxlinf.fit_batch(A, multiples(b, 32)),
     "approximate": lambda A, b: jaxlinf.approximate(jnp.exp, (0, 1), 3, weight=lambda t: b[0] + t),
+    "complex": lambda A, b: jaxlinf.fit(A, lax.complex(b, b[::-1]), real=True),
     "simplex": lambda A, b: jaxlinf.fit(A, b, method="simplex", crossover=False),
 }
 

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
         ("README.md", "1.12956"),
         ("docs/approximation.md", "1.1296e-06"),
         ("docs/api.md", "-12.5"),
+        ("docs/complex.md", "0.0440"),
         ("docs/derivatives.md", "0.75\n4\n101"),
         ("docs/recipes.md", "next reading"),
         ("docs/scale.md", "(5000, 4)"),

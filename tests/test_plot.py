@@ -31,6 +31,16 @@ def test_a_fit_with_its_band_and_support(ax):
     np.testing.assert_allclose(np.abs(up - (across - 1 / 8)), 1 / 8)
 
 
+def test_complex_data_is_drawn_by_its_modulus(ax):
+    A, b = np.vander(T, 2), np.exp(3j * T) * (1 + T)
+    solution = jaxlinf.fit(A, b)
+    lines = drawn(plot.residual(solution, T, b, A=A, ax=ax))
+    np.testing.assert_allclose(lines["support"][:, 1], solution.beta)
+    assert ax.get_ylabel() == "|residual|"
+    lines = drawn(plot.fit(solution, T, b, A=A, ax=Figure().subplots()))
+    np.testing.assert_allclose(lines["data"][:, 1], 1 + np.sort(T))
+
+
 def test_a_weighted_residual_against_dates(ax):
     A, weights = np.vander(T, 2), 1 + T
     solution = jaxlinf.fit(A, T**2, weights=weights, method="simplex", history=True)

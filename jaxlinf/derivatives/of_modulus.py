@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.derivatives.moving_fit import MovingFit, Tangents
 from jaxlinf.numerics.arithmetic import epsilon, matmul
-from jaxlinf.numerics.control import select
 from jaxlinf.problem.frame import orthogonal_frame
 from jaxlinf.problem.model import Data
 from jaxlinf.problem.planes import in_planes, joined, parted, phase, turned
@@ -38,12 +37,13 @@ def modulus_tangents(fit: MovingFit) -> Tangents:
 
     planes = planes_of(fit.data)
     frozen = lax.stop_gradient(planes)
-    holds, exact = _holding_rows(*lax.stop_gradient((frozen, x, fit.beta, shares)))
-    transform = select(fit.success, orthogonal_frame(frozen.design).transform, 0)
+    stiffness, exact = _stiffness(*lax.stop_gradient((frozen, x, fit.beta, shares)))
+    transform = jnp.where(fit.success, orthogonal_frame(frozen.design).transform, 0)
     design = turned(joined(matmul(planes.design.stored(), transform)).T, turn)
-    stiff = epsilon(x) ** -STIFFNESS
-    weights = jnp.concatenate([jnp.where(holds, stiff, 0), jnp.where(holds, shares, 0)])
-    weights = jnp.where(exact, 1, weights + 1 / (stiff * n))
+    weights = jnp.where(
+        exact, 1, jnp.concatenate([stiffness, shares]) + epsilon(x) ** STIFFNESS / n
+    )
+    holds = (shares > 0) & ~exact
     solve_frozen = lax.stop_gradient(design).gram_solver(lax.stop_gradient(weights))
 
     def solve(rhs: Array) -> Array:
@@ -59,7 +59,7 @@ def modulus_tangents(fit: MovingFit) -> Tangents:
     d_columns = fit.along(lambda data: planes_of(data).design.rmatvec(parted(fit.dual)))
     # Times β, so that nothing has the units of b's inverse. `pull` is β·dλ.
     of_columns = jnp.where(exact, 0, fit.beta) * matmul(d_columns, transform)
-    unmet, is_stiff = parted(g - d_beta), jnp.concatenate([holds & ~exact, jnp.zeros_like(holds)])
+    unmet, is_stiff = parted(g - d_beta), jnp.concatenate([holds, jnp.zeros_like(holds)])
     d_x, pull = jnp.zeros_like(x), jnp.zeros_like(unmet)
     for _ in range(SOLVES):
         pull = jnp.where(is_stiff, pull, 0) + weights * unmet
@@ -67,14 +67,18 @@ def modulus_tangents(fit: MovingFit) -> Tangents:
         fitted = design.matvec(step)
         d_x, unmet, pull = d_x + step, unmet - fitted, pull - weights * fitted
     d_x, d_dual = matmul(transform, d_x), joined(pull) / jnp.where(exact, 1, fit.beta)
-    d_dual = jnp.where(holds & ~exact, d_dual, 0)
+    d_dual = jnp.where(holds, d_dual, 0)
     d_dual = turn * (d_dual - shares * d_dual.real.sum())  # So that ‖λ‖₁ stays 1.
     return Tangents(d_x if real_x else joined(d_x), d_beta, d_dual)
 
 
-def _holding_rows(planes: Problem, x: Array, beta: Array, shares: Array) -> tuple[Array, Array]:
-    """The rows whose multiplier exceeds their slack; and whether the fit is exact, so that all do."""
+def _stiffness(planes: Problem, x: Array, beta: Array, shares: Array) -> tuple[Array, Array]:
+    """The weight of each real part; and whether the fit is exact, so that it follows all rows.
+
+    On a fine grid, the neighbours of a row that holds the fit keep a tiny w and a tiny slack. The
+    quotient, as on the central path, tells them apart with no threshold.
+    """
     allowance = rounding_allowance(planes.design.stored(), planes.b, x)
-    slack = beta - jnp.abs(joined(planes.residual(x)))
-    holds = (shares > 0) & (slack <= shares * beta + allowance)
-    return holds, (beta <= allowance) | ~holds.any()
+    slack = jnp.maximum(beta - jnp.abs(joined(planes.residual(x))) - allowance / 2, 0)
+    stiffness = jnp.minimum(shares * (beta / slack), epsilon(x) ** -STIFFNESS)
+    return jnp.where(shares > 0, stiffness, 0), (beta <= allowance) | ~shares.any()

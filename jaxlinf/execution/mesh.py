@@ -46,7 +46,9 @@ class Split:
         own, members = np.asarray(own), self._members
 
         def share_at(index: Any) -> np.ndarray:
-            return np.asarray(own[members[index[0]]], None if dtype is None else in_precision(own, dtype))
+            return np.asarray(
+                own[members[index[0]]], None if dtype is None else in_precision(own, dtype)
+            )
 
         shape = len(members), *own.shape[1:]
         return jax.make_array_from_callback(shape, self._by_member, share_at)

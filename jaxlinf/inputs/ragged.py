@@ -52,7 +52,9 @@ def read_ragged(name: str, rows: Any, b: Any, weights: Any) -> JoinedArrays | No
     }
     series = {argument: _series(argument, given[argument], readers[argument]) for argument in given}
     _check_keys(series)
-    arrays = {argument: _read(argument, each, readers[argument]) for argument, each in series.items()}
+    arrays = {
+        argument: _read(argument, each, readers[argument]) for argument, each in series.items()
+    }
     lengths = _lengths(arrays, series["b"].keys)
     _check_labels(series, lengths)
     check_row_count("b", longest := int(lengths.max(initial=0)))

@@ -5,8 +5,8 @@ With each row's real axis turned along any direction, the two conditions say tha
     S = [ β − Re r    Im r   ]        Z = ½ [ w + Re λ    −Im λ  ]
         [   Im r    β + Re r ]              [  −Im λ    w − Re λ ]
 
-are positive semidefinite. Their diagonals are the u, v and y, z of a real fit. An array (3, n) holds
-such a matrix for each row: the diagonal, and then the entry beside it.
+are positive semidefinite. Their diagonals are the u, v and y, z of a real fit. An array (3, n)
+holds such a matrix for each row: the diagonal, and then the entry beside it.
 """
 
 from typing import NamedTuple

@@ -22,8 +22,8 @@ from jaxlinf.numerics.control import loop, select
 from jaxlinf.problem.planes import joined, squared, turned
 from jaxlinf.problem.problem import Problem
 
-# The share of the way to the boundary that a step goes.
-TAU = 0.98
+# The share of the way to the boundary that a step goes. It grows with the predictor's own reach.
+CAUTIOUS, BOLD = 0.9, 0.99
 
 # The first β, over the largest modulus of the least-squares fit.
 FIRST_MARGIN = 1.25
@@ -80,7 +80,9 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     weights, share = factors**2, np.array([1, 0], old.x.dtype).repeat(n)
     p, q = xp.concatenate([weights[0], weights[2]]), weights[1:].ravel()
     damping = DAMPING * epsilon(tol) ** (2 / 3) / n
-    system = NewtonSystem(turned(columns, scaling.turn), p + damping, q + damping, xp.asarray(share))
+    system = NewtonSystem(
+        turned(columns, scaling.turn), p + damping, q + damping, xp.asarray(share)
+    )
 
     def scaled(direction: Primal) -> Array:
         return factors * xp.concatenate([direction.u[:n], direction.v]).reshape(3, n)
@@ -101,9 +103,9 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     direction = towards(target)
     # The heaviest rows magnify the rounding of a solve in λ. A second, small solve takes it out.
     direction = Primal(*map(xp.add, direction, towards(target - scaled(direction))))
-    change = scaled(direction)
-    primal_length, primal_growth = _length(scaling, change)
-    dual_length, dual_growth = _length(scaling, target - point - change)
+    change, tau = scaled(direction), CAUTIOUS + (BOLD - CAUTIOUS) * reach
+    primal_length, primal_growth = _length(scaling, change, tau)
+    dual_length, dual_growth = _length(scaling, target - point - change, tau)
 
     d_residual = scaling.turn * joined(direction.v - direction.u) / 2
     y, z, beside = factors * (target - change)
@@ -119,10 +121,10 @@ def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     )
 
 
-def _length(scaling: Scaling, change: Array) -> tuple[Array, Array]:
+def _length(scaling: Scaling, change: Array, tau: Array) -> tuple[Array, Array]:
     """How far to step, and the factor by which that multiplies each determinant."""
     lowest, highest = scaling.eigenvalues(change)
-    length = TAU / namespace(change).maximum(-lowest.min(), TAU)
+    length = tau / namespace(change).maximum(-lowest.min(), tau)
     return length, (1 + length * lowest) * (1 + length * highest)
 
 

@@ -15,6 +15,7 @@ from jaxlinf.problem.conditioning import condition
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.planes import joined, parted, phase, turned
 from jaxlinf.problem.problem import Problem
+from jaxlinf.routes.options import DEFAULT_MAX_ITER
 
 # A run aims this far under the tolerance, so that the rows which hold the fit stand out.
 SHARE_OF_TOL = 1 / 128
@@ -22,7 +23,7 @@ SHARE_OF_TOL = 1 / 128
 # In units of ε. At a smaller gap the steps are mostly rounding.
 LEAST_GAP = 32
 
-# A residual under this share of the certificate's allowance is an exact fit.
+# A residual, or a difference of two, under this share of the certificate's allowance counts as 0.
 SHARE_OF_ALLOWANCE = 1 / 4
 
 # Turning a row's λ away from its residual lowers the bound, and changing its size does not. So
@@ -37,7 +38,7 @@ BALANCED = 4
 
 
 class Found(NamedTuple):
-    """x and λ in planes, with the multiplier that each row had in the run, which ranks them."""
+    """x and λ in planes, and each row's share in the run: its multiplier w, halved."""
 
     x: Array
     dual: Array
@@ -51,11 +52,12 @@ class _Proof(NamedTuple):
     going: Array
 
 
-def solve_rows(planes: Problem, frame: Frame, tol: Array, max_iter: Array) -> Found:
+def solve_rows(planes: Problem, frame: Frame, tol: Array, max_iter: Array | int) -> Found:
     xp, conditioned = namespace(planes.b), condition(planes, frame)
     allowance = rounding_allowance(planes.design.stored(), planes.b, conditioned.origin)
     gap = xp.maximum(SHARE_OF_TOL * tol, LEAST_GAP * epsilon(tol))
-    limits = Limits(gap, SHARE_OF_ALLOWANCE * allowance / conditioned.scale, max_iter)
+    rounding = SHARE_OF_ALLOWANCE * allowance / conditioned.scale
+    limits = Limits(gap, rounding, xp.minimum(max_iter, DEFAULT_MAX_ITER))
     last = follow_cones(conditioned.problem, limits)
     dual = _proof(conditioned.problem, last, tol)
     return Found(conditioned.restore(last.x), dual, last.dual.radius, last.iterations)
@@ -80,7 +82,10 @@ def _proof(planes: Problem, last: Iterate, tol: Array) -> Array:
 def _balanced(planes: Problem, dual: Array, shares: Array) -> tuple[Array, Array]:
     """λ after the least change, weighed by the shares, that makes Aᴴλ = 0; and what is left."""
     xp, design, turn = namespace(dual), planes.design, phase(dual)
-    along, freedom = turned(joined(design.stored()).T, turn), xp.concatenate([shares, TURNING * shares])
+    along, freedom = (
+        turned(joined(design.stored()).T, turn),
+        xp.concatenate([shares, TURNING * shares]),
+    )
     # The floor keeps the step finite in a direction that these rows do not see.
     solve = along.gram_solver(freedom + TURNING * epsilon(shares) / len(shares))
 

@@ -163,7 +163,9 @@ def test_columns_batches_and_ragged_lists():
     lengths = [30, 9, 17, 30]
     columns = jaxlinf.fit(A, bs.T, weights=weights.T)
     own = jaxlinf.fit_batch(As, bs.real, real=True)
-    ragged = jaxlinf.fit_batch(*([a[:n] for a, n in zip(p, lengths, strict=True)] for p in (As, bs)))
+    ragged = jaxlinf.fit_batch(
+        *([a[:n] for a, n in zip(p, lengths, strict=True)] for p in (As, bs))
+    )
     for k, n in enumerate(lengths):
         assert_allclose(columns.x[:, k], jaxlinf.fit(A, bs[k], weights=weights[k]).x, atol=1e-9)
         assert_certified(As[k], bs[k].real, member(own, k), real=True)

@@ -38,7 +38,10 @@ def pairing(left, right):
 
 def check(point, direction, real, count=4):
     """On the first `count` fields."""
-    plain = lambda point: jax.device_get(fields(point, real))  # noqa: E731
+
+    def plain(point):
+        return jax.device_get(fields(point, real))
+
     cotangent = like(np.random.default_rng(9), plain(point))
     cotangent = tuple(part * (place < count) for place, part in enumerate(cotangent))
     tangent, gradient = both_modes(point, direction, cotangent, real)
@@ -47,7 +50,7 @@ def check(point, direction, real, count=4):
     assert_allclose(pairing(gradient, direction), pairing(cotangent, expected), rtol=1e-5)
 
 
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_both_modes_in_every_array(real):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -62,6 +65,19 @@ def test_rows_that_are_repeated_and_move_together():
     point = *gaussian(rng, 12, 4), rng.uniform(1, 2, 12)
     twice = [tuple(np.concatenate([a, a]) for a in part) for part in (point, like(rng, point))]
     check(*twice, real=False, count=3)
+
+
+@pytest.mark.slow
+def test_neighbours_on_a_fine_grid_do_not_count_as_holding_the_fit():
+    t = np.linspace(0, 1, 8000)
+    point = np.vander(t * np.exp(0.3j * t), 5), np.sqrt(t) * np.exp(3j * t), np.ones(8000)
+    direction = 0 * point[0], t * point[1], t
+    tangent = jax.jit(lambda *both: jax.jvp(fields, *both)[1])((point,), (direction,))
+    assert_close(
+        tangent[:2],
+        difference(lambda p: jax.device_get(fields(p))[:2], point, direction, 1e-8),
+        1e-4,
+    )
 
 
 def test_an_exact_fit_follows_its_data():

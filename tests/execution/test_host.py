@@ -53,6 +53,9 @@ def plain_calls(A, b):
     yield jaxlinf.approximate(np.sqrt, (0, 3), basis=lambda t: np.cos(np.outer(t, range(20))))
     yield jaxlinf.fit_batch(A, np.stack([B, T**3]), bounds=(-9, 9))
     yield jaxlinf.polyfit_batch(T, np.stack([B, T**3]), 2)
+    yield jaxlinf.fit(A, np.exp(1j * T), weights=b)
+    yield jaxlinf.fit(np.tile(A, (99, 1)) * 1j, np.tile(B, 99) * (1 + 1j), real=True)
+    yield jaxlinf.fit_batch(jax.device_put(np.exp(1j * np.asarray(A))), np.stack([B, T**3]))
 
 
 @pytest.mark.smoke
@@ -79,6 +82,7 @@ def test_the_routes_give_the_same_types(dtype):
         functools.partial(jaxlinf.fit, A.astype(dtype), method="simplex", history=True),
         functools.partial(jaxlinf.polyfit, t, degree=2, bounds=(0, 1)),
         lambda b: jaxlinf.fit_batch(A.astype(dtype), b[None]),
+        functools.partial(jaxlinf.fit, np.exp(1j * A.astype(dtype))),
         lambda b: jaxlinf.approximate(lambda t: b[9] * jnp.exp(t), t[[0, -1]], 2),
     ]
     for call in calls:
