@@ -79,10 +79,12 @@ def cells(A: np.ndarray, b: np.ndarray, real: bool, repeats: int) -> Iterator[st
     def peer(solve: Callable[..., np.ndarray]) -> None:
         found[solve] = np.array([solve(A, member, real) for member in members])
 
+    # Each is repeated by itself, as in a user's loop. Taking turns slows the short calls.
     peers = [functools.partial(peer, solve) for solve in (with_abs, with_cones)]
-    theirs = median_seconds(peers, repeats) * b.size / members.size
+    theirs = [median_seconds([call], repeats)[0] * b.size / members.size for call in peers]
     yield from map(duration, theirs)
-    for took in median_seconds(calls, 3 * repeats):
+    for call in calls:
+        [took] = median_seconds([call], 3 * repeats)
         yield f"{duration(took)} ({theirs[0] / took:.1f}×, {theirs[1] / took:.1f}×)"
     yield from map(duration, first)
     xs = np.atleast_2d(calls[0]().check().x)[:MEMBERS_TIMED], *found.values()

@@ -7,7 +7,7 @@ from jax import Array
 from jaxlinf.certificate.allowance import rounding_allowance
 from jaxlinf.certificate.bounds import Limits
 from jaxlinf.designs.blocks import accurate_rmatvec
-from jaxlinf.interior.on_cones import Iterate, follow_cones
+from jaxlinf.interior.on_cones import NEAR, Iterate, follow_cones
 from jaxlinf.numerics.arithmetic import epsilon, matmul
 from jaxlinf.numerics.arrays import namespace
 from jaxlinf.numerics.control import loop, repeat
@@ -59,21 +59,21 @@ def solve_rows(planes: Problem, frame: Frame, tol: Array, max_iter: Array | int)
     rounding = SHARE_OF_ALLOWANCE * allowance / conditioned.scale
     limits = Limits(gap, rounding, xp.minimum(max_iter, DEFAULT_MAX_ITER))
     last = follow_cones(conditioned.problem, limits)
-    dual = _proof(conditioned.problem, last, tol)
+    dual = _proof(conditioned.problem, last, xp.maximum(tol / 2, NEAR * gap))
     return Found(conditioned.restore(last.x), dual, last.dual.radius, last.iterations)
 
 
-def _proof(planes: Problem, last: Iterate, tol: Array) -> Array:
-    """λ on the rows whose multiplier exceeds their slack. If those prove too little, on all."""
-    xp, (beta, residual, determinant) = namespace(tol), last.primal
-    shares, eps = last.dual.radius, epsilon(tol)
-    holds = 4 * shares * beta**2 > determinant
+def _proof(planes: Problem, last: Iterate, gap: Array) -> Array:
+    """λ on the rows whose multiplier exceeds their slack. If those leave a wider gap, on all."""
+    xp, (beta, residual, determinant) = namespace(gap), last.primal
+    shares, eps = last.dual.radius, epsilon(gap)
+    holds = 4 * shares * beta**2 > determinant  # w > (β − |r|)/β, where |r| is near β.
 
     def attempt(old: _Proof) -> _Proof:
         kept = xp.where(holds | ~old.is_first, shares, 0)
         dual, imbalance = _balanced(planes, xp.where(kept > 0, last.dual.values, 0), kept)
         norm, bound = abs(joined(dual)).sum(), matmul(dual, parted(residual))
-        enough = (imbalance <= BALANCED * eps * norm) & (bound > (1 - tol / 2) * beta * norm)
+        enough = (imbalance <= BALANCED * eps * norm) & (bound > (1 - gap) * beta * norm)
         return _Proof(dual, xp.bool_(False), old.is_first & ~enough)
 
     return loop(attempt, _Proof(xp.zeros_like(planes.b), xp.bool_(True), xp.bool_(True))).dual

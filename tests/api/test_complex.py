@@ -141,6 +141,7 @@ def test_a_run_that_is_cut_short_has_true_bounds(n):
         assert (early.status, early.iterations) == (Status.ITERATION_LIMIT, limit)
         assert early.lower_bound <= best.beta <= early.beta
         assert_allclose(early.beta, np.abs(b - A @ np.asarray(early.x)).max(), rtol=1e-14)
+    assert jaxlinf.fit(A, b, tol=0).success
     loose = jaxlinf.fit(A, b, tol=1e-2).check()
     assert loose.iterations < best.iterations
     assert loose.lower_bound <= best.beta <= 1.01 * loose.lower_bound
