@@ -3,7 +3,6 @@
 Every error is measured here, on one dense grid for both sides. The peers run with their defaults.
 """
 
-import argparse
 import contextlib
 import functools
 import io
@@ -17,7 +16,7 @@ import scipy.signal
 import scipy.special
 
 import jaxlinf
-from benchmarks.timing import duration, machine, median_seconds
+from benchmarks.timing import duration, machine, median_seconds, table_arguments
 
 # f, the interval, and the degrees. baryrat takes no weight and no half line.
 FUNCTIONS: dict[str, tuple[Callable[[Any], Any], tuple[float, float], list[Any]]] = {
@@ -103,10 +102,7 @@ def cells(row: Row, repeats: int) -> Iterator[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="", help="a part of the names of the rows to run")
-    arguments = parser.parse_args()
+    arguments = table_arguments(__doc__)
     jax.config.update("jax_enable_x64", True)
     functions = [
         function_row(name, f, interval, degree)

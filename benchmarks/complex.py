@@ -4,7 +4,6 @@ Both sides are asked for a gap of 1e-9. The excess is CVXPY's least error over o
 CVXPY is timed as it is usually written, with `abs`, and with one cone constraint in real numbers.
 """
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
 
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxlinf
-from benchmarks.timing import duration, machine, median_seconds, seconds
+from benchmarks.timing import duration, machine, median_seconds, seconds, table_arguments
 
 # A, b, and whether x is real. A batch has one b in each row.
 Case = tuple[np.ndarray, np.ndarray, bool]
@@ -93,10 +92,7 @@ def cells(A: np.ndarray, b: np.ndarray, real: bool, repeats: int) -> Iterator[st
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="", help="a part of the names of the rows to run")
-    arguments = parser.parse_args()
+    arguments = table_arguments(__doc__)
     jax.config.update("jax_enable_x64", True)
     jaxlinf.fit(*noise(5, 1)[:2])  # Starts JAX's backend.
     print(f"{machine()}, CVXPY {cvxpy.__version__}, Clarabel {clarabel.__version__}\n")

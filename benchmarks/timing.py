@@ -1,5 +1,6 @@
 """Time calls against each other on a noisy machine."""
 
+import argparse
 import os
 import platform
 import time
@@ -8,6 +9,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+
+
+def table_arguments(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default="", help="a part of the names of the rows to run")
+    return parser.parse_args()
 
 
 def seconds(call: Callable[[], object]) -> float:

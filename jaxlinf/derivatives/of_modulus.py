@@ -40,10 +40,8 @@ def modulus_tangents(fit: MovingFit) -> Tangents:
     stiffness, exact = _stiffness(*lax.stop_gradient((frozen, x, fit.beta, shares)))
     transform = jnp.where(fit.success, orthogonal_frame(frozen.design).transform, 0)
     design = turned(joined(matmul(planes.design.stored(), transform)).T, turn)
-    weights = jnp.where(
-        exact, 1, jnp.concatenate([stiffness, shares]) + epsilon(x) ** STIFFNESS / n
-    )
-    holds = (shares > 0) & ~exact
+    weights = jnp.concatenate([stiffness, shares]) + epsilon(x) ** STIFFNESS / n
+    weights, holds = jnp.where(exact, 1, weights), (shares > 0) & ~exact
     solve_frozen = lax.stop_gradient(design).gram_solver(lax.stop_gradient(weights))
 
     def solve(rhs: Array) -> Array:

@@ -26,11 +26,12 @@ def gram_solver(
     from the Gram matrix. A QR factorisation of √D·A, at twice the work, still sees them. `terms`
     is the size of what was added up for each diagonal entry, if that sum has cancelled.
     """
-    xp, eps, squares = namespace(gram), epsilon(gram), gram.diagonal()
+    xp = namespace(gram)
+    eps, squares = epsilon(gram), xp.diagonal(gram)
     terms = squares if terms is None else terms
     absent = terms == 0
     factor = lapack.cholesky(gram + xp.diag(absent.astype(gram.dtype)))
-    accurate = (factor.diagonal() ** 2 > eps**0.5 * terms) | absent
+    accurate = (xp.diagonal(factor) ** 2 > eps**0.5 * terms) | absent
 
     def from_rows(_: Array, diagonal: Array) -> Array:
         damping = xp.diag(xp.where(absent, 1, DAMPING * eps * xp.sqrt(abs(squares))))

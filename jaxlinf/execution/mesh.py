@@ -44,11 +44,10 @@ class Split:
         if _is_spread(own):
             return own
         own, members = np.asarray(own), self._members
+        dtype = None if dtype is None else in_precision(own, dtype)
 
         def share_at(index: Any) -> np.ndarray:
-            return np.asarray(
-                own[members[index[0]]], None if dtype is None else in_precision(own, dtype)
-            )
+            return np.asarray(own[members[index[0]]], dtype)
 
         shape = len(members), *own.shape[1:]
         return jax.make_array_from_callback(shape, self._by_member, share_at)

@@ -47,12 +47,10 @@ def default_chunks(data: Data, options: Options) -> Chunks:
     (n,), model, sizes = member_shape(data.b), data.model, tuning()
     m = model.form.degree + 1 if isinstance(model, Abscissae) else member_shape(model.A)[1]
     rows = n + _constraint_rows(data, m)
-    if options.is_complex:  # It is solved in real numbers.
-        rows, m = 2 * rows, m if options.real_x else 2 * m
     seeks_vertex = options.smoothing is None and (options.is_auto or options.crossover)
-    in_lanes = (
-        seeks_vertex and not options.is_complex and suits_lanes(n, m) and suits_lanes(rows, m)
-    )
+    in_lanes = seeks_vertex and suits_lanes(n, m) and suits_lanes(rows, m)
+    if options.is_complex:  # It is solved in planes, and has no vertex.
+        rows, m, in_lanes = 2 * rows, m if options.real_x else 2 * m, False
     entries = sizes.chunk_entries if options.runs_on_host else sizes.method_entries
     most = sizes.most_lanes if in_lanes or not options.runs_on_host else sizes.most_chunk_members
     members = max(min(entries // (rows * m), most), FEWEST_LANES if in_lanes else 1)

@@ -9,7 +9,6 @@ as the gap itself. So the run ends with Newton steps onto the path, at the gap t
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxlinf.certificate.bounds import Limits
@@ -25,7 +24,7 @@ from jaxlinf.problem.problem import Problem
 # The share of the way to the boundary that a step goes. It grows with the predictor's own reach.
 CAUTIOUS, BOLD = 0.9, 0.99
 
-# The first β, over the largest modulus of the least-squares fit.
+# Well inside every cone: the first β, over the largest modulus of the least-squares fit.
 FIRST_MARGIN = 1.25
 
 # Within this factor of the gap that is aimed for, a step only centres.
@@ -77,12 +76,10 @@ def follow_cones(planes: Problem, limits: Limits) -> Iterate:
 def _step(old: Iterate, columns: Array, tol: Array) -> Iterate:
     xp, n, scaling = namespace(old.x), columns.shape[1], scaling_of(old.primal, old.dual)
     point, factors = scaling.point, scaling.factors
-    weights, share = factors**2, np.array([1, 0], old.x.dtype).repeat(n)
+    weights, share = factors**2, xp.asarray([1, 0], old.x.dtype).repeat(n)
     p, q = xp.concatenate([weights[0], weights[2]]), weights[1:].ravel()
     damping = DAMPING * epsilon(tol) ** (2 / 3) / n
-    system = NewtonSystem(
-        turned(columns, scaling.turn), p + damping, q + damping, xp.asarray(share)
-    )
+    system = NewtonSystem(turned(columns, scaling.turn), p + damping, q + damping, share)
 
     def scaled(direction: Primal) -> Array:
         return factors * xp.concatenate([direction.u[:n], direction.v]).reshape(3, n)
@@ -129,6 +126,7 @@ def _length(scaling: Scaling, change: Array, tau: Array) -> tuple[Array, Array]:
 
 
 def _moved(cone: Cone, length: Array, change: Cone) -> Cone:
+    """`change.determinant` is a factor."""
     radius, values = cone.radius + length * change.radius, cone.values + length * change.values
     xp, carried = namespace(values), cone.determinant * change.determinant
     # Errors in the carried determinant would add up, so it keeps within rounding of the plain one.

@@ -59,6 +59,6 @@ class _Refined(Dense):
 
     def gram_solver(self, diagonal: Array) -> GramSolver:
         gram = gram_of(self.matrix, diagonal)
-        return gram_solver(
-            self, diagonal, gram, LEAST_PIVOT * epsilon(gram) ** 0.5 * gram.diagonal()
-        )
+        # `gram_solver` wants each pivot above √ε times these.
+        terms = LEAST_PIVOT * epsilon(gram) ** 0.5 * gram.diagonal()
+        return gram_solver(self, diagonal, gram, terms)

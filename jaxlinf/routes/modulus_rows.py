@@ -33,7 +33,7 @@ TURNING = 1e-3
 # Each removes nearly all of Aᴴλ. The second is for the rounding of the first.
 CORRECTIONS = 2
 
-# In units of ε, for columns of mean square 1.
+# In units of ε, for columns of mean square 1. An Aᴴλ this small is well within the certificate's.
 BALANCED = 4
 
 
@@ -82,10 +82,8 @@ def _proof(planes: Problem, last: Iterate, gap: Array) -> Array:
 def _balanced(planes: Problem, dual: Array, shares: Array) -> tuple[Array, Array]:
     """λ after the least change, weighed by the shares, that makes Aᴴλ = 0; and what is left."""
     xp, design, turn = namespace(dual), planes.design, phase(dual)
-    along, freedom = (
-        turned(joined(design.stored()).T, turn),
-        xp.concatenate([shares, TURNING * shares]),
-    )
+    along = turned(joined(design.stored()).T, turn)
+    freedom = xp.concatenate([shares, TURNING * shares])
     # The floor keeps the step finite in a direction that these rows do not see.
     solve = along.gram_solver(freedom + TURNING * epsilon(shares) / len(shares))
 
