@@ -7,7 +7,7 @@ GPU_VENV ?= $(VENV)-gpu-plan
 
 .PHONY: demo test test-slow lint paper notebooks
 .PHONY: bench bench-accuracy bench-derivatives bench-nonlinear bench-scale
-.PHONY: bench-gpu-plan bench-approximation
+.PHONY: bench-gpu-plan bench-approximation bench-complex
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -36,6 +36,9 @@ bench-approximation: $(VENV)/has-peers
 
 bench-nonlinear: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.nonlinear $(if $(DATA),--data "$(DATA)")
+
+bench-complex: $(VENV)/has-peers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.complex
 
 bench-derivatives: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks.derivatives

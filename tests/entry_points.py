@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import jaxlinf
 
@@ -26,6 +27,7 @@ CALLS = {
     "nonlinear": lambda A, b: jaxlinf.fit_nonlinear(
         lambda x: jnp.exp(A @ x) - b, np.zeros(3), weights=np.arange(40), bounds=(-9, 9)
     ),
+    "complex": lambda A, b: jaxlinf.fit(A, lax.complex(b, b[::-1]), real=True),
     "simplex": lambda A, b: jaxlinf.fit(A, b, method="simplex", crossover=False),
 }
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlinf.execution.members import map_arrays
+from jaxlinf.numerics.arrays import in_precision
 
 Tree = TypeVar("Tree")
 
@@ -43,6 +44,7 @@ class Split:
         if _is_spread(own):
             return own
         own, members = np.asarray(own), self._members
+        dtype = None if dtype is None else in_precision(own, dtype)
 
         def share_at(index: Any) -> np.ndarray:
             return np.asarray(own[members[index[0]]], dtype)
