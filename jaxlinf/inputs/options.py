@@ -79,6 +79,8 @@ def with_init(options: Options, init: Any, shape: tuple[int, ...]) -> Options:
         raise TypeError(f"init must be an earlier Solution or None, not {type(init).__name__}.")
     if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(init.dual)):
         raise TypeError("init is a fit of complex data, and cannot start a real one. Leave it out.")
+    if not hasattr(init.x, "shape"):
+        raise TypeError(f"init.x must be an array of coefficients, not a {type(init.x).__name__}.")
     if init.x.shape != shape:
         raise ValueError(f"init.x has shape {init.x.shape}, but this fit's x has shape {shape}.")
     domain = None if init.polynomial is None else init.polynomial._ends

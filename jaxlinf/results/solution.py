@@ -37,7 +37,9 @@ class Solution(KeepsDigits):
         lower_bound: What `dual` proves that no coefficients can beat.
         dual: The multipliers λ = y − z of the weighted rows, (n,). Aᵀλ = 0 and ‖λ‖₁ ≤ 1.
             For a batch of series of different lengths, a sequence with a vector for each.
+            For complex data it is complex, and Aᴴλ = 0.
         support: The rows that hold the fit, ascending and padded with −1, (m + 1,).
+            For a complex x, (2m + 1,).
         rank: The numerical rank of the weighted A.
         status: A value of `Status`.
         iterations: The named method's own steps; for "auto", the inner solvers' steps in all.

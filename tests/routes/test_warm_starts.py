@@ -1,5 +1,6 @@
 """`init` saves steps after a small change, and never changes the answer."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -112,6 +113,14 @@ def test_a_training_loop_with_columns_under_scan():
     assert not steps.any()
     assert (np.diff(betas, axis=0) < 0).all()
     np.testing.assert_allclose(betas[-1, 1], lp_fit(A, data[-1, :, 1])[1], rtol=1e-10)
+
+
+def test_a_nonlinear_fit_is_a_start_only_if_its_x_is_an_array():
+    A, b = np.vander(np.arange(3.0), 2), np.array([0.0, 1, 0])
+    flat = jaxlinf.fit_nonlinear(lambda x: A @ x - b, np.ones(2))
+    np.testing.assert_allclose(jaxlinf.fit(A, b, init=flat).check().beta, 0.5)
+    with pytest.raises(TypeError, match="must be an array of coefficients, not a dict"):
+        jaxlinf.fit(A, b, init=dataclasses.replace(flat, x={"line": flat.x}))
 
 
 def test_a_batch():
