@@ -79,7 +79,7 @@ def approximate(
         >>> print(f"{jaxlinf.approximate(np.exp, (0, 1), 5).check().beta:.7e}")
         1.1295698e-06
         >>> print(jaxlinf.approximate(np.sin, (0, 1), powers=[1, 3], relative=True).x.round(4))
-        [ 0.999  -0.1584]
+        [ 0.9989 -0.1584]
     """
     if not callable(f) or not (weight is None or callable(weight)):
         raise TypeError("f and weight must be functions. To fit arrays of values, use polyfit.")

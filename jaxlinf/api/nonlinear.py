@@ -57,7 +57,7 @@ def fit_nonlinear(
         >>> def off_circle(own):
         ...     return jnp.hypot(x - own["centre"][0], y - own["centre"][1]) - own["radius"]
         >>> ring = jaxlinf.fit_nonlinear(off_circle, {"centre": [0.7, 1.2], "radius": 1}).check()
-        >>> print(ring.x["centre"].round(6), ring.x["radius"].round(6), ring.beta.round(6))
+        >>> print(ring.x["centre"].round(6), f"{ring.x['radius']:.6f} {ring.beta:.6f}")
         [1. 1.] 1.207107 0.207107
     """
     options = read_options("auto", tol, max_iter, True, None, False)

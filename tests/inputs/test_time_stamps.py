@@ -93,7 +93,7 @@ def test_kinds_are_not_mixed():
         jaxlinf.polyfit(START + OFFSETS, B, 3).polynomial(DATES)
     with pytest.raises(TypeError, match="domain holds numbers"):
         jaxlinf.polyfit(DATES, B, 3, domain=(0, 1))
-    with pytest.raises(TypeError, match="A must hold real numbers, not datetime64"):
+    with pytest.raises(TypeError, match="A must hold real numbers or complex ones, not datetime64"):
         jaxlinf.fit(DATES[:, None], B)
 
 
