@@ -13,7 +13,7 @@ import numpy as np
 import jaxlinf
 
 N, M = 12, 3
-FAMILIES = {"floats": {}, "integers": {}, "constraints": {}}
+FAMILIES = {"floats": {}, "integers": {}, "constraints": {}, "bounds": {}}
 
 
 def among(family):
@@ -120,6 +120,26 @@ def limits_beside_a_weak_direction(rng, info):
     return given | (far_from_zero, nearly_dependent)[rng.integers(2)](rng, info)
 
 
+def boxed(rng, A):
+    """Each side is near or, less often, far or absent."""
+    reach = np.where(rng.random((M, 2)) < 0.8, between(rng, 1e-2, 10), between(rng, 10, 1e20))
+    reach = np.where(rng.random((M, 2)) < 0.03, np.inf, reach)
+    return {"A": A / np.abs(A).max(0), "b": rng.uniform(-1, 1, N), "bounds": reach * [-1, 1]}
+
+
+@among("bounds")
+def rows_that_nearly_repeat(rng, info):
+    A = rng.normal(size=(M, M))[rng.integers(M, size=N)] * rng.uniform(0.5, 2, (N, 1))
+    return boxed(rng, A + between(rng, 64, 1e4) * info.eps * rng.normal(size=(N, M)))
+
+
+@among("bounds")
+def a_peak_that_few_rows_see(rng, info):
+    u = (np.arange(N) - rng.integers(N) + rng.uniform(-0.2, 0.2)) / between(rng, 0.15, 0.5)
+    peak = np.exp(-(u**2)) + 1e-30
+    return boxed(rng, np.c_[peak, peak * (1 + u * between(rng, 1e3 * info.eps, 1)), np.ones(N)])
+
+
 def draw(family, dtype, count, seed=0):
     """The kinds, and the problems, `count` of each kind."""
     kinds = FAMILIES[family]
@@ -149,6 +169,6 @@ def solvers(family, thorough=False):
         routes["batch"] = together(jaxlinf.fit_batch)
     if thorough:
         routes["batch under jit"] = together(jax.jit(jaxlinf.fit_batch))
-        for method in ["predictor_corrector"] + ["simplex"] * (family != "constraints"):
+        for method in ["predictor_corrector"] + ["simplex"] * (family in ("floats", "integers")):
             routes[method] = in_turn(functools.partial(jaxlinf.fit, method=method))
     return routes

@@ -37,16 +37,28 @@ def strictness(frame: Frame, rows: Array, dual: Array) -> Array:
     return DEPENDENT_SHARE * xp.minimum(LIGHT_ROWS * size, 1)
 
 
-def doubt(frame: Frame, imbalance: Array, reach: Array, bound: Array) -> Array:
+def doubt(
+    frame: Frame, imbalance: Array, reach: Array, bound: Array, terms: Array | None = None
+) -> Array:
     """How much of a bound the weak directions could undo, if its λ has norm 1 and this Aᵀλ.
 
     `reach` is how far along them a better x can lie: 2β at most, since A x moves no further.
+    `terms` has the size of what Aᵀλ adds up, which can be far below that of a column.
     """
     xp, seen = namespace(bound), abs(combine(frame.real, imbalance, axis=0))
-    rounding = combine(abs(frame.real), epsilon(bound) * frame.column_size, axis=0)
+    unseen = rounding = combine(abs(frame.real), epsilon(bound) * frame.column_size, axis=0)
+    if terms is not None:
+        size = xp.minimum(LIGHT_ROWS * terms, frame.column_size)
+        unseen = combine(abs(frame.real), epsilon(bound) * size, axis=0)
     # Along a stronger direction only an imbalance beyond rounding counts: that of one left unused.
-    gain = (reach * xp.where(frame.is_faint, seen + rounding / 2, (seen - rounding).clip(0))).sum()
+    gain = (reach * xp.where(frame.is_faint, seen + unseen / 2, (seen - rounding).clip(0))).sum()
     return xp.where(gain < bound, gain, bound)
+
+
+def doubt_within(box: Array, x: Array, imbalance: Array, terms: Array) -> Array:
+    """The most that any x within these bounds could undo, in whatever direction."""
+    xp, slope = namespace(x), abs(imbalance) + len(x) * epsilon(x) * terms
+    return xp.where(slope == 0, 0, slope * xp.maximum(box[:, 1] - x, x - box[:, 0])).sum()
 
 
 def is_firm(dual: Array, doubt: Array, beta: Array) -> Array:

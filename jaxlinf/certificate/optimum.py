@@ -20,7 +20,14 @@ from jaxlinf.certificate.allowance import (
     safe_bound,
     status_of,
 )
-from jaxlinf.certificate.dependence import LARGEST_DOUBT, doubt, is_firm, reach_within, strictness
+from jaxlinf.certificate.dependence import (
+    LARGEST_DOUBT,
+    doubt,
+    doubt_within,
+    is_firm,
+    reach_within,
+    strictness,
+)
 from jaxlinf.designs.blocks import accurate_rmatvec
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import accurate_sum, combine, epsilon, ratio
@@ -138,10 +145,17 @@ def certify(problem: Problem, frame: Frame | None, proposal: Proposal, tol: Arra
     if frame is not None:
         ending = blamed(ending, deficient & ~proof.balanced)
     if frame is not None and possibly(frame.real.any()):
-        reach = 2 * beta
-        if region is not None:
+        reach, imbalance, terms = 2 * beta, ratio(proof.imbalance, proof.norm), frame.column_size
+        if region is None:
+            hidden = doubt(frame, imbalance, reach, bound)
+        else:
             reach = xp.where(loose, reach, reach_within(frame, region.sides, x, nu, beta))
-        hidden = doubt(frame, ratio(proof.imbalance, proof.norm), reach, bound)
+            if proposal.dual_on == DualOn.SUPPORT:
+                terms = combine(abs(own_rows[0]), abs(dual), axis=0)
+            terms = terms + combine(abs(region.sides.matrix), abs(nu), axis=0)
+            hidden = doubt(frame, imbalance, reach, bound, terms)
+            if region.box is not None:
+                hidden = xp.fmin(hidden, doubt_within(region.box, x, imbalance, terms))
         if proposal.dual_on == DualOn.SUPPORT and len(dual) == len(x) + 1:
             hidden = xp.where(is_firm(dual, hidden, beta), 0, hidden)
         decisive = hidden > xp.maximum(tol, LARGEST_DOUBT) * beta + allowance
@@ -184,7 +198,7 @@ def prove(
     push, push_size = accurate_sum(pushes), abs(pushes).sum(0)
     value += (nu * (side - combine(sides.matrix, x))).sum()
     balanced = _is_balanced(imbalance + push, norm * column_size + push_size)
-    rises = (nu * side).sum() > CONTRADICTION * epsilon(x) * abs(nu * side).sum()
+    rises = (nu * side - CONTRADICTION * epsilon(x) * abs(nu * side)).sum() > 0
     contradiction = _is_balanced(push, push_size) & rises
     return Proof(dual, nu, norm, value, imbalance + push, balanced, contradiction)
 

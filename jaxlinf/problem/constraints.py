@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlinf.numerics.arrays import namespace
+from jaxlinf.numerics.arrays import identity, namespace
 from jaxlinf.numerics.precise import Precise
 
 
@@ -71,7 +71,7 @@ class Constraints(NamedTuple):
         endless = xp.full(1, np.inf, dtype)
         blocks = [(self.A_ub, -endless, self.b_ub), (self.A_eq, self.b_eq, self.b_eq)]
         if self.bounds is not None:
-            blocks.append((xp.eye(m, dtype=dtype), self.bounds[:, 0], self.bounds[:, 1]))
+            blocks.append((xp.asarray(identity(m, dtype)), self.bounds[:, 0], self.bounds[:, 1]))
         blocks += [(rows_at(at.t, at.derivative), at.lower, at.upper) for at in self.points]
         # With a last row that says nothing, no array is empty.
         blocks.append((xp.zeros((1, m), dtype), -endless, endless))

@@ -134,7 +134,7 @@ def _constrained(
     assert data.constraints is not None
     xp, sides = namespace(problem.b), data.sides()
     region = region_of(sides, data.constraints.bounds, frame.column_size, problem.b)
-    known = xp.isfinite(region.sides.matrix).all(1) & ~xp.isnan(xp.minimum(*sides[1:]))
+    known = xp.isfinite(region.sides.matrix) & ~xp.isnan(xp.minimum(*sides[1:]))[:, None]
     empty = (sides.lower > sides.upper) | (sides.lower == np.inf) | (sides.upper == -np.inf)
     finite = frame.finite & known.all()
     refusals = [(~finite, Status.NON_FINITE), (empty.any(), Status.INFEASIBLE)]

@@ -21,7 +21,9 @@ from jax import Array
 
 from jaxlinf.designs.design import NO_ROW
 from jaxlinf.numerics.arithmetic import combine, epsilon, matmul
-from jaxlinf.numerics.arrays import identity, namespace, replaced, take_rows
+from jaxlinf.numerics.arrays import identity, namespace, on_host, replaced, take_rows
+from jaxlinf.numerics.control import repeat
+from jaxlinf.numerics.packed import largest
 from jaxlinf.problem.constraints import Sides
 from jaxlinf.problem.frame import Frame
 from jaxlinf.problem.problem import Problem
@@ -106,6 +108,28 @@ def refreshed(table: Array, matrix: Array) -> Array:
     return table + matmul(table, identity(len(matrix), matrix.dtype) - matmul(matrix, table))
 
 
+def is_spoilt(table: Array, matrix: Array) -> Array:
+    """Whether `refreshed` may not restore the table. The diagonal of the product has no units."""
+    return ~(abs(1 - (matrix * table.T).sum(1)) < epsilon(table) ** 0.25).all()
+
+
+def mended(table: Array, matrix: Array, unit: Array) -> Array:
+    """The table, found afresh by Gauss–Jordan elimination if it is spoilt."""
+    xp, size, wanted = namespace(table), len(table), is_spoilt(table, matrix)
+    places = np.arange(size, dtype=np.uint32)
+
+    def enter(slot: Array, table: Array) -> Array:
+        expansion = combine(table, matrix[slot], axis=0)
+        place, _ = largest(xp.where((places >= slot) & (places < size - 1), abs(expansion), -1))
+        table = pivot(table, place, expansion)
+        return replaced(replaced(table, place, table[:, slot]), slot, table[:, place])
+
+    # So that the choice of pivots does not depend on the units of x.
+    empty = identity(size, table.dtype) / xp.concatenate([unit, xp.ones(2, unit.dtype)])
+    count = wanted.astype(np.uint32) * (size - 1)
+    return repeat(count, enter, xp.where(wanted, empty, table), like=table)
+
+
 def settled(vertex: Array, columns: Array, table: Array, directions: Array | None = None) -> Array:
     """The vertex to the last digit, corrected against the `equations` of its slots."""
     correction = matmul(table, matmul(vertex, columns))
@@ -120,13 +144,20 @@ def exact_expansion(
     The data's rows can change sign, so a multiplier that rounding has made negative does no harm.
     A constraint's must be right. `unit` has the size of each column of A.
     """
-    xp, eps, expansion = namespace(table), epsilon(table), matmul(equation, table)
+    xp, eps, expansion = namespace(table), epsilon(table), _product(equation, table)
     for _ in range(REFINEMENTS):
-        expansion += matmul(equation - matmul(expansion, matrix), table)
-    terms = (abs(equation) + matmul(abs(expansion), abs(matrix)))[..., :-1]
+        expansion += _product(equation - _product(expansion, matrix), table)
+    terms = (abs(equation) + _product(abs(expansion), abs(matrix)))[..., :-1]
     # Where the table should hold zeros it holds rounding, which refinement squares.
     unit = xp.concatenate([unit, xp.ones(1, unit.dtype)])
     terms += eps**0.5 * (terms / unit).max(-1, keepdims=True) * unit
-    noise = eps * matmul(terms, abs(table[:-1]))
+    noise = eps * _product(terms, abs(table[:-1]))
     noise = xp.where(doubtful, SMALLEST_INDEPENDENCE * noise, SMALLEST_ENTRY * noise)
     return xp.where(abs(expansion) > noise, expansion, 0)
+
+
+def _product(vectors: Array, matrix: Array) -> Array:
+    """`vectors @ matrix`. XLA fuses this sum with the work that feeds it, as it would no `dot`."""
+    if on_host(matrix):
+        return matmul(vectors, matrix)
+    return (vectors[..., None] * matrix[(None,) * (vectors.ndim - 1)]).sum(-2)

@@ -14,7 +14,16 @@ from jaxlinf.numerics.arrays import identity, namespace, replaced
 from jaxlinf.numerics.control import loop, possibly, select
 from jaxlinf.numerics.packed import largest, largest_magnitude
 from jaxlinf.problem.region import Region, leeway
-from jaxlinf.vertex.basis import exact_expansion, is_equality, pivot, refreshed, settled, square
+from jaxlinf.vertex.basis import (
+    exact_expansion,
+    is_equality,
+    is_spoilt,
+    mended,
+    pivot,
+    refreshed,
+    settled,
+    square,
+)
 
 # In units of ε times a row's terms: a smaller violation is rounding.
 SMALLEST_EXCESS = 2
@@ -64,12 +73,15 @@ def exchange(
 
     An open slot is filled only by an entry above its `noise`. With constraints the table is
     refreshed at each step, and each entry is judged by its own rounding: they can make a basis well
-    conditioned where A is not, and can depend on each other exactly.
+    conditioned where A is not, and can depend on each other exactly. Where a weak pivot has spoilt
+    the table, the steps stop as if a row were still violated, and the next call mends it.
     """
     xp, eps, size, columns = namespace(tilt), epsilon(tilt), len(tilt), working.columns
     fresh, against = fresh_tilt(size, tilt.dtype), -columns
     filling = region is not None or possibly(~working.signs[: size - 1].all())
     stays: Any = region and is_equality(working.rows, region.sides)
+    if region is not None:
+        table = mended(table, square(columns[:, :size], working.signs[:size]), region.unit)
 
     def step(old: Exchange) -> Exchange:
         table, places, tilt, steps, excused, blocked = old[:6]
@@ -78,12 +90,15 @@ def exchange(
             least = xp.maximum(old.rounding, rounding + DRIFT * eps * excess)
         else:
             matrix = square(columns[:, places], working.signs[places])
-            table = refreshed(table, matrix)
+            table, spoilt = refreshed(table, matrix), is_spoilt(table, matrix) & (steps > 0)
             table = replaced(table, size - 1, settled(table[:, -1], columns[:, places], table))
             lenient = xp.logical_or(excused, steps >= STRICT_STEPS * (size - 1))
             (worst, excess), least = largest(_excess(columns, table, region, lenient)), rounding
         violated = excess > least
-        if possibly(wanted := violated & (steps < budget)):
+        wanted = violated & (steps < budget)
+        if region is not None:
+            violated, wanted = violated | spoilt, wanted & ~spoilt
+        if possibly(wanted):
             slot, merit, expansion, multipliers = ratio_test(table, places, tilt, worst)
             moved = fresh
             if possibly(stuck := (multipliers[slot] <= tilt[slot]) & (merit <= 0)):
@@ -122,7 +137,7 @@ def exchange(
 
     places, zero, yes = xp.arange(size, dtype=np.uint32), xp.int32(0), xp.bool_(True)
     excused = None if region is None else xp.zeros(len(working.rows), bool)
-    first = Exchange(table, places, tilt, zero, excused, ~yes, places[0], yes, rounding, yes)
+    first = Exchange(table, places, tilt, zero, excused, ~yes, xp.uint32(0), yes, rounding, yes)
     return loop(step, first, hot="exchange")
 
 

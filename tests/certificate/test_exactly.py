@@ -67,6 +67,26 @@ def test_a_direction_too_weak_to_use_is_reported(A, b, method):
     assert float(fit.lower_bound) <= Judge(A[:41], b[:41]).best
 
 
+@pytest.mark.parametrize("bounds", [(-1, 1), (0, np.inf)])
+def test_bounded_columns_that_few_rows_see_are_solved(bounds):
+    """Two of the decays differ only where they have all but vanished."""
+    t, rng = np.arange(20.0), np.random.default_rng(0)
+    for rate in np.linspace(25, 32, 20):
+        A, b = np.c_[np.exp(-rate * t), np.exp(-2 * rate * t), t**0], rng.uniform(0, 1, 20)
+        b[0] = 0.6
+        assert Judge(A, b, bounds=bounds).fault(jaxlinf.fit(A, b, bounds=bounds).check()) is None
+
+
+@pytest.mark.usefixtures("route")
+def test_a_weak_pivot_does_not_spoil_a_bounded_fit():
+    """Rows that repeat to 12 digits make bases with an x of 1e12 on the way."""
+    for rng in map(np.random.default_rng, range(40)):
+        A = rng.normal(size=(4, 5))[rng.integers(4, size=30)] + 1e-12 * rng.normal(size=(30, 5))
+        b, box = rng.uniform(-1, 1, 30), {"bounds": (-0.1, 0.1)}
+        fit = jaxlinf.fit(A, b, **box).check()
+        np.testing.assert_allclose(fit.beta, constrained_lp(A, b, **box).fun, rtol=1e-8)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("n", [8, 100, 3000])
 def test_columns_that_depend_on_each_other_up_to_rounding_stay_solved(n, dtype):
