@@ -135,9 +135,10 @@ def rows_that_nearly_repeat(rng, info):
 
 @among("bounds")
 def a_peak_that_few_rows_see(rng, info):
-    u = (np.arange(N) - rng.integers(N) + rng.uniform(-0.2, 0.2)) / between(rng, 0.15, 0.5)
-    peak = np.exp(-(u**2)) + 1e-30
-    return boxed(rng, np.c_[peak, peak * (1 + u * between(rng, 1e3 * info.eps, 1)), np.ones(N)])
+    """Two columns that differ only beside their peak, and there by more than rounding."""
+    distance = np.abs(np.arange(N) - rng.integers(N))
+    peak = between(rng, 1e3 * info.eps, 1e-2) ** distance.clip(max=2) * (distance < 3)
+    return boxed(rng, np.c_[peak, peak * (1 + distance), np.ones(N)])
 
 
 def draw(family, dtype, count, seed=0):

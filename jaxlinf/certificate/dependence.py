@@ -46,12 +46,10 @@ def doubt(
     `terms` has the size of what Aᵀλ adds up, which can be far below that of a column.
     """
     xp, seen = namespace(bound), abs(combine(frame.real, imbalance, axis=0))
-    unseen = rounding = combine(abs(frame.real), epsilon(bound) * frame.column_size, axis=0)
-    if terms is not None:
-        size = xp.minimum(LIGHT_ROWS * terms, frame.column_size)
-        unseen = combine(abs(frame.real), epsilon(bound) * size, axis=0)
+    size = frame.column_size if terms is None else xp.minimum(LIGHT_ROWS * terms, frame.column_size)
+    rounding = combine(abs(frame.real), epsilon(bound) * size, axis=0)
     # Along a stronger direction only an imbalance beyond rounding counts: that of one left unused.
-    gain = (reach * xp.where(frame.is_faint, seen + unseen / 2, (seen - rounding).clip(0))).sum()
+    gain = (reach * xp.where(frame.is_faint, seen + rounding / 2, (seen - rounding).clip(0))).sum()
     return xp.where(gain < bound, gain, bound)
 
 

@@ -121,7 +121,8 @@ def mended(table: Array, matrix: Array, unit: Array) -> Array:
     def enter(slot: Array, table: Array) -> Array:
         expansion = combine(table, matrix[slot], axis=0)
         place, _ = largest(xp.where((places >= slot) & (places < size - 1), abs(expansion), -1))
-        table = pivot(table, place, expansion)
+        # Rounding can make a basis singular. The fit then fails, but not with NaN for its x.
+        table = pivot(table, place, xp.where(expansion[place] == 0, 1, expansion))
         return replaced(replaced(table, place, table[:, slot]), slot, table[:, place])
 
     # So that the choice of pivots does not depend on the units of x.
